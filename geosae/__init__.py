@@ -1,0 +1,1 @@
+"""Poverty maps from boundaries, satellite data and a household survey."""

@@ -1,0 +1,1 @@
+"""What every stage shares: warnings, progress, workers, the cache and settings."""

@@ -1,0 +1,66 @@
+"""Warnings for the analyst, and the wording that messages share."""
+
+import difflib
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from geosae.errors import GeosaeWarning
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+def warn(message: str) -> None:
+    """Tell the analyst something. It reaches the console, run.json and the report."""
+    collected = _collected.get()
+    if collected is None:
+        warnings.warn(message, GeosaeWarning, stacklevel=2)
+    elif message not in collected:
+        collected.append(message)
+
+
+@contextmanager
+def collect_warnings(*, forward: bool = True) -> Iterator[list[str]]:
+    """Gather the block's warnings, and pass them on at its end unless `forward` is off."""
+    collected: list[str] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)
+        for message in collected if forward else ():
+            warn(message)
+
+
+def listing(values: Iterable[object], most: int = 10) -> str:
+    """Name the first few values and count the rest.
+
+    >>> listing("abcd", most=2)
+    'a, b and 2 more'
+    """
+    names = [str(value) for value in values]
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def counted(number: int, noun: str) -> str:
+    """Put a count before a noun with a regular plural.
+
+    >>> counted(1, "row"), counted(1200, "row")
+    ('1 row', '1,200 rows')
+    """
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def suggestion(word: str, known: Iterable[object]) -> str:
+    """Offer the nearest known word, or else list them.
+
+    >>> suggestion("wieght", ["weight", "size"])
+    "Did you mean 'weight'?"
+    """
+    by_folded = {str(name).casefold(): str(name) for name in known}
+    nearest = difflib.get_close_matches(word.casefold(), by_folded, n=1)
+    if nearest:
+        return f"Did you mean {by_folded[nearest[0]]!r}?"
+    return f"Choose from: {listing(by_folded.values(), most=30)}."
