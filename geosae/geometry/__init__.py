@@ -1,0 +1,1 @@
+"""Projections, grids and the cutting of cells at borders."""

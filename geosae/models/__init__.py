@@ -1,0 +1,1 @@
+"""Small area estimators. They know tables and arrays, and no geospatial library."""

@@ -1,0 +1,70 @@
+"""Estimators by name. A new one needs one line here."""
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from pkgutil import resolve_name
+from typing import Any, get_type_hints
+
+from pydantic import ConfigDict, create_model
+
+from geosae.errors import InputError
+from geosae.models.base import Estimator
+from geosae.runtime.notices import suggestion
+from geosae.runtime.settings import Settings
+
+# Named by path, so that a run imports only the libraries that its method needs.
+METHODS = {
+    "direct": "direct:Direct",
+    "fh": "area.fay_herriot:FayHerriot",
+    "nfh": "area.nonlinear:NonlinearFayHerriot",
+    "subarea": "area.subarea:SubareaModel",
+    "bhf": "unit.bhf:BHF",
+    "ebp": "unit.ebp:EBP",
+    "ell": "unit.ell:ELL",
+    "xgboost": "trees.xgboost:XGBoost",
+    "cubist": "trees.cubist:Cubist",
+    "brf": "trees.brf:BoostedForest",
+    "merf": "trees.merf:MERF",
+    "boosted-mixed": "ensemble.boosted_mixed:BoostedMixed",
+    "auto": "ensemble.auto:Auto",
+}
+
+
+class _Options(Settings):
+    model_config = ConfigDict(arbitrary_types_allowed=True, protected_namespaces=())
+
+
+def estimator_class(name: str) -> type[Estimator]:
+    """The class behind a method's name."""
+    key = name.strip().lower().replace("_", "-")
+    if key not in METHODS:
+        raise InputError(f"Unknown method {name!r}. {suggestion(name, METHODS)}")
+    return resolve_name(f"geosae.models.{METHODS[key]}")
+
+
+def make_estimator(method: str | Estimator) -> Estimator:
+    """A fresh estimator from a name or an object, with its settings checked."""
+    if isinstance(method, str):
+        return estimator_class(method)()
+    if not isinstance(method, Estimator):
+        raise InputError(
+            f"method is {method!r}. Give a name such as 'ebp', or an object such as geosae.EBP()."
+        )
+    configure(type(method), settings_of(method), type(method).__name__)
+    return replace(method)
+
+
+def configure(kind: type[Estimator], options: Mapping[str, Any], source: str) -> Estimator:
+    """An estimator with `options`, which are checked against its fields' types."""
+    hints = get_type_hints(kind)
+    schema: dict[str, Any] = {f.name: (hints[f.name], None) for f in fields(kind) if f.init}
+    checked = create_model(kind.__name__, __base__=_Options, **schema).parse(dict(options), source)
+    estimator = kind(**{key: getattr(checked, key) for key in options})
+    if (estimator.bootstrap or 0) < 0:
+        raise InputError(f"{source}: bootstrap is negative. Give a number of replicates, or 0.")
+    return estimator
+
+
+def settings_of(estimator: Estimator) -> dict[str, Any]:
+    """The arguments that would build `estimator` again."""
+    return {f.name: getattr(estimator, f.name) for f in fields(estimator) if f.init}

@@ -1,0 +1,1 @@
+"""A made-up country with a known truth, for the demo, the docs and the tests."""
