@@ -1,0 +1,1 @@
+"""Every reader and writer of users' files: the only place that guesses at formats."""

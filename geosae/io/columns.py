@@ -1,0 +1,263 @@
+"""Finding a column, and reading it as numbers, yes and no, urban and rural, or dates."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from geosae.errors import InputError
+from geosae.io.dates import as_dates
+from geosae.io.ids import as_ids, fold
+from geosae.io.labels import labels_of
+from geosae.io.numbers import number_pattern, spell, tidy
+from geosae.runtime.notices import counted, listing, suggestion, warn
+
+__all__ = ["as_dates", "as_numbers", "as_outcome", "as_urban", "find_column"]
+
+Code = str | float | bool
+Codes = Code | Sequence[Code]
+
+
+def _words(ones: str, zeros: str) -> dict[str, float]:
+    return dict.fromkeys(ones.split(), 1.0) | dict.fromkeys(zeros.split(), 0.0)
+
+
+_YES_NO = _words(
+    "1 yes y true t oui o vrai si s sim verdadero verdadeiro v", "0 no n false f non faux falso nao"
+)
+_POOR = _words("poor pauvre pobre", "nonpoor notpoor nonpauvre nopobre naopobre")
+_URBAN = _words(
+    "u urb urban urbain urbaine urbano urbana otherurban autreurbain",
+    "r rur rural rurale",
+)
+_NO_ANSWER = re.compile(
+    r"na|nan|null|nd|dk|(dont|donot)know|missing|refused|noanswer|noresponse|notstated|unknown"
+    r"|notapplicable|nsp|nesaitpas|manquante?|nondeclare|refus|nosabe|nsnr|sindatos?|ignorado"
+    r"|naosabe|"
+)
+_NO_ANSWER_CODE = re.compile(r"-\d+|9*[789]")
+
+
+def find_column(frame_or_names: pd.DataFrame | Iterable[str], name: str, source: str) -> str:
+    """The column that `name` means, whatever its case, accents and spacing.
+
+    >>> find_column([" Région ", "poids"], "region", "survey.csv")
+    ' Région '
+    """
+    names = list(frame_or_names)
+    matches = matching_columns(names, name)
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise InputError(
+            f"{source} has {len(matches)} columns that {name!r} may mean: "
+            f"{listing(map(repr, matches))}. Rename them so that they differ."
+        )
+    raise InputError(f"{source} has no column {name!r}. {suggestion(name, names)}")
+
+
+def matching_columns(names: Iterable[str], name: str) -> list[str]:
+    """The columns nearest to `name`: spelled the same, or else the same when folded."""
+    names = list(names)
+    # Readers rename a repeated header to "weight (1)" and "weight (2)".
+    keys = (str, lambda text: str(text).strip().casefold(), _name_key, _repeated_name_key)
+    for key in keys:
+        wanted = _name_key(name) if key is _repeated_name_key else key(name)
+        if wanted and (matches := [column for column in names if key(column) == wanted]):
+            return matches
+    return []
+
+
+def _name_key(name: object) -> str:
+    # Signs carry meaning in names such as "age<5" and "poor%".
+    return fold(name) + "".join(re.findall(r"[<>=%+#]", str(name)))
+
+
+def _repeated_name_key(name: object) -> str:
+    return _name_key(re.sub(r" \(\d+\)$", "", str(name)))
+
+
+def column_place(values: pd.Series, source: str) -> str:
+    """The start of a message about a column."""
+    return source if values.name is None else f"{source}: column {values.name!r}"
+
+
+def examples(values: pd.Series, wrong: pd.Series | np.ndarray) -> str:
+    """Count the wrong values and show the first, with rows counted from below the header."""
+    rows = np.flatnonzero(np.asarray(wrong))
+    shown = [
+        f"{'blank' if pd.isna(value) else repr(value)} in row {row + 1}"
+        for row, value in zip(rows[:5], values.iloc[rows[:5]].tolist(), strict=True)
+    ]
+    return f"{counted(len(rows), 'row')}: {', '.join(shown)}{' ...' if len(rows) > 5 else ''}"
+
+
+def as_numbers(values: pd.Series, source: str) -> pd.Series:
+    """The values as floats, with NaN for blanks. Anything else is refused, by row.
+
+    >>> as_numbers(pd.Series(["1 234,5", "NA"]), "survey.csv").tolist()
+    [1234.5, nan]
+    """
+    if pd.api.types.is_numeric_dtype(values):
+        numbers = values.to_numpy(dtype=float, na_value=np.nan)
+    else:
+        numbers = _parse(values, source)
+    if np.isinf(numbers).any():
+        raise InputError(
+            f"{column_place(values, source)} is infinite in {examples(values, np.isinf(numbers))}. "
+            "Correct those cells, or leave them empty."
+        )
+    return pd.Series(numbers, index=values.index, name=values.name)
+
+
+def _parse(values: pd.Series, source: str) -> np.ndarray:
+    text = pa.array(as_ids(values), pa.large_string())
+    spelled = spell(text)
+    if spelled.ambiguous:
+        value = spelled.text.filter(pc.match_substring_regex(spelled.text, "[.,]"))[0].as_py()
+        raise InputError(
+            f"{column_place(values, source)} is ambiguous: {value!r} may have a decimal mark or "
+            'a thousands separator. Add decimal = "," or decimal = "." beside the path.'
+        )
+    if spelled.marks:
+        numbers = spelled.numbers(max(spelled.marks))
+        return np.array(pc.cast(numbers, pa.float64(), safe=False), dtype=float)
+    misfits = [
+        ~np.asarray(pc.match_substring_regex(tidy(text), number_pattern(mark)).fill_null(True))
+        for mark in ".,"
+    ]
+    wrong = min(misfits, key=np.sum)
+    raise InputError(
+        f"{column_place(values, source)} must hold numbers, all with one decimal mark, and does "
+        f"not in {examples(values, wrong)}. Correct those cells or, if they mean that the value "
+        f'is missing, add missing = ["{values[wrong].iloc[0]}"] beside the path.'
+    )
+
+
+def as_outcome(values: pd.Series, source: str, yes: Codes | None = None) -> pd.Series:
+    """An outcome as numbers, with yes and no as 1 and 0. `yes` names the codes that mean yes.
+
+    >>> as_outcome(pd.Series(["Oui", "non"]), "survey.csv").tolist()
+    [1.0, 0.0]
+    >>> as_outcome(pd.Series([1, 2]), "survey.csv", yes=1).tolist()
+    [1.0, 0.0]
+    """
+    if yes is not None:
+        return _flag(values, source, yes, "yes")
+    if values.nunique() <= 12:
+        answers = _answers(values)
+        zero_one = set(answers) <= {"0", "1"}
+        if meanings := _meanings(answers, _YES_NO if zero_one else _YES_NO | _POOR):
+            return _recode(values, source, answers, meanings, "yes")
+        real = {code for code in answers if not _NO_ANSWER_CODE.fullmatch(code)}
+        words = [code for code in answers if code[0].isalpha()]
+        if (real <= {"1", "2"} and "2" in real) or len(words) == len(answers) == 2:
+            raise _unclear(values, source, answers, "yes", "yes")
+    return as_numbers(values, source)
+
+
+def as_urban(values: pd.Series, source: str, urban: Codes | None = None) -> pd.Series:
+    """1 for urban, 0 for rural and NaN for unknown. `urban` names the codes that mean urban.
+
+    >>> as_urban(pd.Series(["U", "Rural"]), "survey.csv").tolist()
+    [1.0, 0.0]
+    """
+    if urban is not None:
+        return _flag(values, source, urban, "urban")
+    answers = _answers(values)
+    meanings = _meanings(answers, _URBAN)
+    if not meanings and (meanings := _meanings(answers, _YES_NO)):
+        name = fold(values.name)
+        if "rural" in name and "urb" not in name:
+            meanings = {code: 1 - meaning for code, meaning in meanings.items()}
+    if not meanings:
+        raise _unclear(values, source, answers, "urban", "urban_code")
+    return _recode(values, source, answers, meanings, "urban")
+
+
+def _answers(values: pd.Series) -> dict[str, str]:
+    """Each code in the column, with its label if it has one."""
+    labels = labels_of(values)
+    codes = sorted(_codes(values).dropna().unique())
+    return {
+        code: re.sub(r"^-?\d+[.)=:]? *(?=[^\d.,])", "", labels.get(code, code)) for code in codes
+    }
+
+
+def _codes(values: pd.Series) -> pd.Series:
+    return as_ids(values).str.replace(r"^(\d+)[.,]0+$", r"\1", regex=True)
+
+
+def _meanings(answers: Mapping[str, str], words: Mapping[str, float]) -> dict[str, float]:
+    """What each code means, if every one is among `words` or says that there is no answer."""
+    keys = {
+        code: text if text[:1] == "-" and text[1:] else fold(text) for code, text in answers.items()
+    }
+    keys = {code: key for code, key in keys.items() if not _NO_ANSWER.fullmatch(key)}
+    for code, key in keys.items():
+        # Labels such as "food secure" say nothing here, and 0 and 1 speak for themselves.
+        if key not in words and words is _YES_NO and set(keys) <= {"0", "1"}:
+            return {code: float(code) for code in keys}
+        if key not in words or (key == "1" and code != "1"):
+            return {}
+    return {code: words[key] for code, key in keys.items()}
+
+
+def _recode(
+    values: pd.Series,
+    source: str,
+    answers: Mapping[str, str],
+    meanings: Mapping[str, float],
+    word: str,
+) -> pd.Series:
+    if any(code in ("0", "1") and float(code) != meant for code, meant in meanings.items()):
+        ones = [code for code, meant in meanings.items() if meant == 1]
+        warn(f"{column_place(values, source)}: {_shown(answers, ones) or 'no code'} means {word}.")
+    codes = _codes(values)
+    if unanswered := [code for code in answers if code not in meanings]:
+        rows = counted(int(codes.isin(unanswered).sum()), "row")
+        warn(f"{column_place(values, source)}: {_shown(answers, unanswered)} is missing ({rows}).")
+    return pd.Series(codes.map(meanings).to_numpy(float), index=values.index, name=values.name)
+
+
+def _flag(values: pd.Series, source: str, chosen: Codes, word: str) -> pd.Series:
+    answers = _answers(values)
+    listed = [chosen] if isinstance(chosen, str | int | float) else list(chosen)
+    ones: set[str] = set()
+    for code in as_ids(pd.Series(listed, dtype=object)):
+        found = {key for key, text in answers.items() if fold(code) in (fold(key), fold(text))}
+        if not found:
+            raise InputError(
+                f"{column_place(values, source)} never holds {code!r}, which was said to mean "
+                f"{word}. It holds {_shown(answers, answers)}."
+            )
+        ones |= found
+    zeros = [key for key in answers if key not in ones]
+    zeros = [key for key in zeros if not _NO_ANSWER.fullmatch(fold(answers[key]))]
+    if len({fold(key) for key in zeros}) > 1:
+        warn(
+            f"{column_place(values, source)}: {_shown(answers, zeros)} all count as not {word}. "
+            "If one of them means no answer, list it under missing."
+        )
+    meanings = dict.fromkeys(ones, 1.0) | dict.fromkeys(zeros, 0.0)
+    return _recode(values, source, answers, meanings, word)
+
+
+def _shown(answers: Mapping[str, str], codes: Iterable[str]) -> str:
+    return listing(code if answers[code] == code else f"{code} ({answers[code]})" for code in codes)
+
+
+def _unclear(
+    values: pd.Series, source: str, answers: Mapping[str, str], word: str, key: str
+) -> InputError:
+    if not answers:
+        return InputError(f"{column_place(values, source)} is empty. Choose another column.")
+    first = "1" if "1" in answers else next(iter(answers))
+    return InputError(
+        f"{column_place(values, source)} is coded {_shown(answers, answers)}, which does not say "
+        f"which means {word}. Recode it as 1 for {word} and 0 otherwise, or name the code: add "
+        f"""{key} = {first if first.isdigit() else f'"{first}"'} to [survey] if that is it."""
+    )
