@@ -1,0 +1,1 @@
+"""Covariates and population for each subarea, from rasters and vector files."""

@@ -1,0 +1,221 @@
+"""The settings of one `[[features]]` table: a source, and the statistics to take from it."""
+
+import datetime
+import re
+from typing import Annotated, Any, Literal, Self, get_args
+
+import pandas as pd
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from geosae.runtime.settings import InputPath, Settings
+
+RasterKind = Literal["continuous", "count", "categorical"]
+VectorKind = Literal["points", "lines", "polygons"]
+RASTER_KINDS: tuple[str, ...] = get_args(RasterKind)
+VECTOR_KINDS: tuple[str, ...] = get_args(VectorKind)
+
+
+def _as_list(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return list(value)
+    return value if value is None or isinstance(value, list | dict) else [value]
+
+
+def _as_km(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    if not (found := re.fullmatch(r"\s*(\d+(?:\.\d+)?)\s*(km|m)?\s*", value)):
+        raise ValueError(f'{value!r} is not a distance. Write it like "5 km" or "500 m".')
+    return float(found[1]) / (1000 if found[2] == "m" else 1)
+
+
+def _as_period(value: Any) -> pd.Period:
+    if not re.fullmatch(r"\d{4}(-\d\d?){0,2}", text := str(value).split(" ")[0]):
+        raise ValueError(f'{value!r} is not a date. Write it like 2019, "2019-06" or "2019-06-30".')
+    return pd.Period(text, freq="YMD"[text.count("-")])
+
+
+def first_day(value: Any) -> datetime.date:
+    """The first day of a year, month or day."""
+    return _as_period(value).start_time.date()
+
+
+def last_day(value: Any) -> datetime.date:
+    """The last day of a year, month or day.
+
+    >>> last_day("2020-02")
+    datetime.date(2020, 2, 29)
+    """
+    return _as_period(value).end_time.date()
+
+
+OneOrMore = BeforeValidator(_as_list)
+Kilometres = Annotated[float, BeforeValidator(_as_km), Field(gt=0)]
+FirstDay = Annotated[datetime.date, BeforeValidator(first_day)]
+LastDay = Annotated[datetime.date, BeforeValidator(last_day)]
+Months = Annotated[list[Annotated[int, Field(ge=1, le=12)]], OneOrMore, Field(min_length=1)]
+MonthCounts = Annotated[list[Annotated[int, Field(ge=1)]], OneOrMore]
+Paths = Annotated[list[InputPath], OneOrMore]
+Band = int | str
+Value = bool | int | float | str
+Values = Annotated[list[Value], OneOrMore]
+
+
+class Condition(Settings):
+    """Which values pass: those from `min` to `max`, among `values` and not among `exclude`."""
+
+    values: Values | None = None
+    exclude: Values | None = None
+    min: float | None = None
+    max: float | None = None
+
+
+class Mask(Condition):
+    """Keeps the pixels where another raster passes the condition; with none, where it is above 0.
+
+    Give `path` for a separate raster, or `band` alone for a quality band in the feature's files.
+    """
+
+    path: Paths | None = None
+    band: Band | None = None
+
+    @model_validator(mode="after")
+    def _needs_a_raster(self) -> Self:
+        if self.path is None and self.band is None:
+            raise ValueError("a mask needs `path`, or the `band` of the same file that holds it.")
+        return self
+
+
+class DateSeries(Settings):
+    """Evenly spaced dates for layers that carry none."""
+
+    first: FirstDay
+    every: Literal["day", "week", "month", "year"]
+
+
+class RasterOptions(Settings):
+    """How the pixels of a raster are read.
+
+    `nodata` and `valid_range` apply to the values as stored. `decode` comes next, then `scale` and
+    `offset`, which replace the file's own, and last `derive`.
+    """
+
+    bands: Annotated[list[Band] | dict[str, Band] | None, OneOrMore] = None
+    """Names or numbers from 1, or a table of new name = band. In NetCDF, the variables."""
+    scale: float | None = None
+    offset: float | None = None
+    nodata: Annotated[list[float] | None, OneOrMore] = None
+    valid_range: tuple[float, float] | None = None
+    decode: Literal["signed_square"] | None = None
+    """Undo the quantisation of satellite embeddings: sign(q) (q / 127.5)²."""
+    derive: Literal["slope"] | None = None
+    """Turn elevation in metres into slope in degrees."""
+    tiles: bool | None = None
+    """Whether several files are tiles of one layer. By default their extents decide."""
+    dates: list[FirstDay] | DateSeries | str | None = None
+    """One date a layer, a series, or the `strftime` pattern of the dates in the file names."""
+    crs: str | int | None = None
+
+    @model_validator(mode="after")
+    def _range_is_ordered(self) -> Self:
+        if self.valid_range and self.valid_range[0] > self.valid_range[1]:
+            raise ValueError("valid_range is [lowest, highest]. Swap the two numbers.")
+        return self
+
+
+class Feature(RasterOptions):
+    """A recipe for covariates. docs/covariates.md describes each key.
+
+    Examples
+    --------
+    >>> Feature(name="ndvi", path="ndvi/*.tif", over_time=["mean", "sd"], start=2019).start
+    datetime.date(2019, 1, 1)
+    """
+
+    name: str = ""
+    path: Paths | None = None
+    kind: Literal[RasterKind, VectorKind] | None = None
+    stats: Annotated[list[str] | None, OneOrMore] = None
+    unit: str | None = None
+    classes: Annotated[list[Value] | dict[str, Values] | None, OneOrMore] = None
+    """The classes to keep, or a table of name = classes to name and group them."""
+
+    # From the catalog
+    catalog: str | None = None
+    preset: str | None = None
+    year: int | None = None
+    route: str | None = None
+    options: dict[str, Any] = Field(default_factory=dict)
+
+    # Rasters
+    mask: Literal["inhabited"] | Mask | None = None
+    weights: InputPath | None = None
+    """The raster behind `weighted_mean`, if not the population."""
+    pixels: Literal["exact", "centre"] = "exact"
+
+    # Time
+    over_time: Annotated[list[str] | None, OneOrMore] = None
+    start: FirstDay | None = None
+    end: LastDay | None = None
+    seasons: dict[str, Months] | None = None
+    windows: dict[str, tuple[FirstDay, LastDay]] | None = None
+    lags: MonthCounts | None = None
+    normal: tuple[int, int] | None = None
+    """The first and last year of the long-run normal."""
+    before_interview: MonthCounts | None = None
+
+    # Vectors
+    layer: str | None = None
+    lon: str | None = None
+    lat: str | None = None
+    columns: Annotated[list[str] | dict[str, str] | None, OneOrMore] = None
+    """Columns to sum or average: names, patterns such as "X_*", or a table of new name = column."""
+    by: str | None = None
+    """The column of classes."""
+    where: dict[str, Condition] | None = None
+    date: str | None = None
+    """The column of dates."""
+    day_first: bool | None = None
+    radius: Annotated[list[Kilometres] | None, OneOrMore] = None
+    nearest: Kilometres | None = None
+    """A subarea with no point takes the values of the nearest one within this distance."""
+    outline: bool = False
+    """Use the outlines of the polygons; without `path`, the country's own border."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_shorthands(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        values = dict(values)
+        for one, several in (("column", "columns"), ("band", "bands")):
+            if one in values and several not in values:
+                values[several] = values.pop(one)
+        if not values.get("name") and isinstance(values.get("catalog"), str):
+            values["name"] = values["catalog"].replace("-", "_")
+        return values
+
+    @field_validator("where", mode="before")
+    @classmethod
+    def _values_are_conditions(cls, where: Any) -> Any:
+        if not isinstance(where, dict):
+            return where
+        return {
+            column: test if isinstance(test, dict | Condition) else {"values": test}
+            for column, test in where.items()
+        }
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if not (self.path or self.catalog or self.preset or self.outline):
+            raise ValueError("a feature needs `path`, `catalog` or `preset`. Add one.")
+        if not self.preset and not re.fullmatch(r"[^\W\d][\w.-]*", self.name):
+            raise ValueError(
+                f"the feature's name is {self.name!r}. Give a `name` that starts with a letter "
+                'and holds no spaces, such as "lights".'
+            )
+        spans = [(self.start, self.end), *(self.windows or {}).values(), self.normal or (0, 0)]
+        for first, last in spans:
+            if first and last and first > last:  # type: ignore[operator]
+                raise ValueError(f"a period starts ({first}) after it ends ({last}). Swap the two.")
+        return self
