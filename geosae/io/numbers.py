@@ -36,9 +36,9 @@ class Spelled:
 
     def numbers(self, mark: str) -> Text:
         """The values as integers if all are written so, else as floats."""
-        if not (mark == "," and self.marks != {".", ","}) and not self.ambiguous:
-            if (plain := _cast(self.text)) is not None:
-                return plain
+        may_be_plain = mark == "." or (len(self.marks) == 2 and not self.ambiguous)
+        if may_be_plain and (plain := _cast(self.text)) is not None:
+            return plain
         grouping = "," if mark == "." else "."
         digits = pc.replace_substring_regex(self.text, rf"[{_SPACES}{grouping}]|^\+", "")
         return _cast(pc.replace_substring(digits, ",", "."))
