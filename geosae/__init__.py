@@ -1,1 +1,68 @@
-"""Poverty maps from boundaries, satellite data and a household survey."""
+"""Poverty maps from boundaries, satellite data and a household survey.
+
+The names in `__all__` are the public interface. Each loads on first use, so that the command line
+starts without the scientific libraries.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from geosae.errors import (
+    GeosaeError,
+    GeosaeWarning,
+    InputError,
+    MissingExtraError,
+    OutputError,
+    SourceError,
+)
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "run": "pipeline.run",
+    "covariates": "pipeline.run",
+    "check": "pipeline.check",
+    "zonal": "features.zonal",
+    "estimate": "estimation",
+    "simulate": "evaluate.simulation",
+    "Result": "result",
+    "load": "result",
+    "workers": "runtime.parallel",
+    "demo_tables": "synthetic.tables",
+    "Survey": "models.data",
+    "Population": "models.data",
+    "asset_index": "models.assets",
+    "Direct": "models.direct",
+    "FayHerriot": "models.area.fay_herriot",
+    "NonlinearFayHerriot": "models.area.nonlinear",
+    "SubareaModel": "models.area.subarea",
+    "BHF": "models.unit.bhf",
+    "EBP": "models.unit.ebp",
+    "ELL": "models.unit.ell",
+    "XGBoost": "models.trees.xgboost",
+    "Cubist": "models.trees.cubist",
+    "BoostedForest": "models.trees.brf",
+    "MERF": "models.trees.merf",
+    "BoostedMixed": "models.ensemble.boosted_mixed",
+    "Auto": "models.ensemble.auto",
+}
+
+__all__ = [
+    "GeosaeError",
+    "GeosaeWarning",
+    "InputError",
+    "MissingExtraError",
+    "OutputError",
+    "SourceError",
+]
+__all__ += list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'geosae' has no attribute {name!r}")
+    return getattr(import_module(f"geosae.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Loading a survey, and linking its displaced positions to subareas."""

@@ -1,0 +1,191 @@
+"""The land, people and welfare of a made-up island, pixel by pixel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import ndimage, special
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial import KDTree, distance_matrix
+
+Floats = NDArray[np.float64]
+
+SHAPE = (440, 360)
+WEST, NORTH, PIXEL_DEGREES = 68.0, -12.0, 0.004  # open ocean, so that nobody takes it for real
+PIXEL_KM = 0.44
+PEOPLE, AREAS, REGIONS, TOWNS = 3_000_000, 80, 5, 14
+POVERTY_LINE = 700.0
+HOUSEHOLD_SD = 0.5  # of log consumption between neighbours
+COVER = {"trees": 10, "grass": 30, "crops": 40, "built": 50, "water": 80}
+
+
+@dataclass(frozen=True, eq=False)
+class Country:
+    """Images of one shape, and the places on them as (row, column)."""
+
+    area: NDArray[np.intp]  # -1 at sea
+    area_names: list[str]
+    region_names: list[str]  # by area
+    people: Floats
+    urban: NDArray[np.bool_]
+    lights: Floats
+    greenness: Floats
+    cover: NDArray[np.uint8]
+    road_km: Floats
+    towns: Floats
+    roads: list[Floats]
+    log_consumption: Floats  # the mean among a pixel's households
+
+    @property
+    def area_ids(self) -> NDArray[np.str_]:
+        """Codes with a leading zero, as many real ones have."""
+        return np.array([f"{number + 1:03d}" for number in range(len(self.area_names))])
+
+    def ndvi(self, month: int) -> Floats:
+        """The vegetation index, which swings most on cropland and peaks in February."""
+        swing = np.where(self.cover == COVER["crops"], 0.2, 0.08)
+        on_land = self.greenness + swing * np.cos((month - 2) * np.pi / 6)
+        return np.where(self.area >= 0, on_land.clip(0, 0.95), np.nan)
+
+    def expected(self) -> dict[str, Floats]:
+        """Each pixel's true indicators: consumption is log-normal within it."""
+        mean = np.exp(self.log_consumption + HOUSEHOLD_SD**2 / 2)
+        z = (np.log(POVERTY_LINE) - self.log_consumption) / HOUSEHOLD_SD
+        headcount = special.ndtr(z)
+        gap = headcount - mean / POVERTY_LINE * special.ndtr(z - HOUSEHOLD_SD)
+        return {"mean": mean, "headcount": headcount, "gap": gap}
+
+    def truth(self) -> pd.DataFrame:
+        """The true indicators, with the columns area, indicator and truth."""
+        land = self.area >= 0
+        area, people = self.area[land], self.people[land]
+        by_area = {
+            name: np.bincount(area, people * values[land]) / np.bincount(area, people)
+            for name, values in self.expected().items()
+        }
+        table = pd.DataFrame({"area": self.area_ids, **by_area})
+        return table.melt("area", var_name="indicator", value_name="truth")
+
+
+def lon_lat(row: Floats, column: Floats) -> tuple[Floats, Floats]:
+    """The position of a pixel's centre; fractions move within it."""
+    return WEST + (column + 0.5) * PIXEL_DEGREES, NORTH - (row + 0.5) * PIXEL_DEGREES
+
+
+def make_country(seed: int = 0) -> Country:
+    """Generate an island whose welfare depends on what satellites see, and on what they miss."""
+    rng = np.random.default_rng(seed)
+    land = _island(rng)
+    towns = _spread_out(rng, land, TOWNS)
+    town_effect = _town_effect(towns)
+    roads = _roads(rng, towns)
+    road_km = _km_to(np.vstack(roads))
+    rain = _field(rng, 25)
+    villages = np.exp(1.3 * _field(rng, 0.7) + 0.4 * rain - road_km / 25)
+    density = land * (60 * town_effect * np.exp(0.3 * _field(rng, 1)) + villages * (villages > 0.3))
+    people = density * PEOPLE / density.sum()
+    area, regions = _areas(rng, land, people)
+    greenness = 0.48 + 0.11 * rain + 0.04 * _field(rng, 2) - 0.3 * town_effect.clip(0, 1)
+    prosperity = _field(rng, 6)
+    log_consumption = (
+        6.62
+        + 0.75 * np.tanh(3 * town_effect)
+        + 0.10 * rain
+        + 0.30 * np.exp(-road_km / 6)
+        + 0.08 * prosperity
+        + 0.10 * _field(rng, 1)
+        + rng.normal(0, 0.08, AREAS)[area]
+    )
+    glow = ndimage.gaussian_filter(people * np.exp(0.5 * prosperity), 1.5) / 40
+    names = _names(rng, AREAS + REGIONS)
+    return Country(
+        area=area,
+        area_names=names[:AREAS],
+        region_names=[names[AREAS + region] for region in regions],
+        people=people,
+        urban=town_effect > 0.15,
+        lights=(glow**1.3 + rng.normal(0, 0.05, SHAPE)).clip(0),
+        greenness=greenness,
+        cover=_cover(land, people, greenness),
+        road_km=road_km,
+        towns=towns,
+        roads=roads,
+        log_consumption=log_consumption,
+    )
+
+
+def _field(rng: np.random.Generator, km: float) -> Floats:
+    """Smooth noise with unit variance, which changes over about `km`."""
+    spectrum = ndimage.fourier_gaussian(np.fft.fft2(rng.standard_normal(SHAPE)), km / PIXEL_KM)
+    field = np.fft.ifft2(spectrum).real
+    return (field - field.mean()) / field.std()
+
+
+def _island(rng: np.random.Generator) -> NDArray[np.bool_]:
+    row, column = np.indices(SHAPE)
+    radius = np.hypot(2 * row / SHAPE[0] - 1, 2 * column / SHAPE[1] - 1)
+    shore = (0.8 + 0.07 * _field(rng, 10) + 0.015 * _field(rng, 2)).clip(max=0.97)
+    pieces, _ = ndimage.label(radius < shore)
+    return ndimage.binary_fill_holes(pieces == pieces[SHAPE[0] // 2, SHAPE[1] // 2])
+
+
+def _spread_out(rng: np.random.Generator, weight: NDArray[np.generic], count: int) -> Floats:
+    """Pixels drawn by `weight`, each the farthest of a few candidates from those before."""
+    chance = weight.ravel().astype(float)
+    drawn = rng.choice(chance.size, (count, 6), p=chance / chance.sum())
+    candidates = np.stack(np.unravel_index(drawn, SHAPE), axis=-1).astype(float)
+    chosen = [candidates[0, 0]]
+    for options in candidates[1:]:
+        chosen.append(options[distance_matrix(options, chosen).min(axis=1).argmax()])
+    return np.array(chosen)
+
+
+def _town_effect(towns: Floats) -> Floats:
+    row, column = np.indices(SHAPE)
+    effect = np.zeros(SHAPE)
+    for rank, (town_row, town_column) in enumerate(towns, start=1):
+        km = np.hypot(row - town_row, column - town_column) * PIXEL_KM
+        effect += 1.5 * rank**-0.35 * np.exp(-km / (4 * rank**-0.35))
+    return effect
+
+
+def _roads(rng: np.random.Generator, towns: Floats) -> list[Floats]:
+    along = np.linspace(0, 1, 120)[:, None]
+    return [
+        towns[a] + along * (towns[b] - towns[a]) + np.sin(2 * np.pi * along) * rng.normal(0, 3, 2)
+        for a, b in zip(
+            *minimum_spanning_tree(distance_matrix(towns, towns)).nonzero(), strict=True
+        )
+    ]
+
+
+def _km_to(points: Floats) -> Floats:
+    elsewhere = np.ones(SHAPE, bool)
+    elsewhere[tuple(points.round().astype(int).clip(0, np.subtract(SHAPE, 1)).T)] = False
+    return ndimage.distance_transform_edt(elsewhere) * PIXEL_KM
+
+
+def _areas(
+    rng: np.random.Generator, land: NDArray[np.bool_], people: Floats
+) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Each pixel's area, and each area's region. Warping the plane makes borders wander."""
+    seats = _spread_out(rng, np.sqrt(people), AREAS)
+    warp = [3 * _field(rng, 5) + 0.6 * _field(rng, 1) for _ in range(2)]
+    warped = np.stack(np.indices(SHAPE) + warp, axis=-1)
+    area = np.full(SHAPE, -1)
+    area[land] = KDTree(warped[tuple(seats.astype(int).T)]).query(warped[land])[1]
+    return area, KDTree(_spread_out(rng, land, REGIONS)).query(seats)[1]
+
+
+def _cover(land: NDArray[np.bool_], people: Floats, greenness: Floats) -> NDArray[np.uint8]:
+    farmed = ndimage.gaussian_filter(people, 2) > 15
+    rules = {"water": ~land, "built": people > 200, "crops": farmed, "trees": greenness > 0.5}
+    codes = [COVER[name] for name in rules]
+    return np.select(list(rules.values()), codes, COVER["grass"]).astype(np.uint8)
+
+
+def _names(rng: np.random.Generator, count: int) -> list[str]:
+    syllables = np.array([consonant + vowel for consonant in "bdklmnrstv" for vowel in "aeiou"])
+    picks = np.unravel_index(rng.choice(50**3, count, replace=False), (50, 50, 50))
+    return ["".join(word).capitalize() for word in syllables[np.transpose(picks)]]
