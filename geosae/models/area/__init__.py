@@ -1,0 +1,1 @@
+"""Models of direct estimates: Fay-Herriot, its nonlinear form and the subarea model."""
