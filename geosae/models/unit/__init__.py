@@ -1,0 +1,1 @@
+"""Models of households: the nested-error family."""
