@@ -1,0 +1,135 @@
+"""Subareas, from a grid or from the user's own polygons, in the country's equal-area projection."""
+
+from collections.abc import Sequence
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from pyproj import CRS
+
+from geosae.errors import InputError
+from geosae.geometry.grid import cut_grid
+from geosae.geometry.projection import WGS84, equal_area_crs, project, reproject
+from geosae.geometry.shapes import SPECK_M2, Shapes, polygonal, valid, without_overlaps
+from geosae.io.ids import match_ids
+from geosae.runtime.notices import counted, listing, warn
+from geosae.runtime.parallel import parallel_map
+
+MAX_CELLS = 20_000_000
+_BYTES_PER_CELL = 3_000
+_STRADDLING_SHARE = 0.9
+
+
+def on_the_ground(shapes: gpd.GeoDataFrame, crs: CRS | None = None) -> gpd.GeoDataFrame:
+    """Polygons in an equal-area projection, valid, and with no land claimed twice."""
+    crs = crs or equal_area_crs(shapes)
+    projected = without_overlaps(valid(project(shapes.geometry, crs).to_numpy()))
+    return gpd.GeoDataFrame(shapes.drop(columns="geometry"), geometry=projected, crs=crs)
+
+
+def check_grid_size(areas: gpd.GeoDataFrame, side: float, most: int = MAX_CELLS) -> None:
+    """Refuse a grid that could not be held, before any of it is made."""
+    cells = areas.area.sum() / side**2
+    if cells > most:
+        raise InputError(
+            f"[subareas] grid: cells of {side:,g} m would make about {cells:,.0f} subareas and need "
+            f"about {cells * _BYTES_PER_CELL / 2**30:,.0f} GiB of memory. The limit is {most:,} "
+            f"cells. Use a grid of at least {np.ceil(side * np.sqrt(cells / most)):,.0f} m "
+            '(grid = "1 km" is usual), or raise max_cells.'
+        )
+
+
+def grid_subareas(areas: gpd.GeoDataFrame, side: float) -> gpd.GeoDataFrame:
+    """Square cells of `side` metres, cut at the borders of projected `areas`."""
+    cuts = list(parallel_map(_cut, side, areas.geometry, label="Cutting the grid"))
+    cells = np.concatenate([cells for cells, _ in cuts])
+    area = pd.Series(areas["area"].to_numpy().repeat([len(cells) for cells, _ in cuts]), dtype=str)
+    column, row = (pd.Series(numbers).astype(str) for numbers in (cells - cells.min(axis=0)).T)
+    shapes = np.concatenate([pieces for _, pieces in cuts])
+    return _frame(area + "_" + column + "_" + row, area, shapes, areas.crs)
+
+
+def polygon_subareas(
+    areas: gpd.GeoDataFrame, polygons: gpd.GeoDataFrame, source: str
+) -> gpd.GeoDataFrame:
+    """The user's polygons, whole, each in the area that it states or mostly lies in."""
+    polygons = on_the_ground(polygons, areas.crs).reset_index(drop=True)
+    _refuse_covered(polygons, source)
+    area = _areas_of(polygons, areas, source)
+    if area.isna().all():
+        raise InputError(
+            f"{source}: no subarea lies inside the areas. Check that both files are of the same "
+            "country, and that each has the right CRS."
+        )
+    if area.isna().any():
+        warn(
+            f"{source}: left out {counted(area.isna().sum(), 'subarea')} outside every area: "
+            f"{listing(polygons['subarea'][area.isna()])}."
+        )
+    kept = polygons.assign(area=area)[area.notna()]
+    kept = pd.concat([kept, _stand_ins(areas[~areas["area"].isin(area)], kept, source)])
+    return _frame(kept["subarea"], kept["area"], kept.geometry.to_numpy(), areas.crs)
+
+
+def _cut(side: float, shape: shapely.Geometry) -> tuple[np.ndarray, Shapes]:
+    return cut_grid(shape, side)
+
+
+def _refuse_covered(polygons: gpd.GeoDataFrame, source: str) -> None:
+    covered = polygons.area <= SPECK_M2
+    if covered.any():
+        raise InputError(
+            f"{source}: other shapes wholly cover {listing(polygons['subarea'][covered])}. "
+            "Remove the repeated shapes, or those of a higher level."
+        )
+
+
+def _areas_of(polygons: gpd.GeoDataFrame, areas: gpd.GeoDataFrame, source: str) -> pd.Series:
+    shapes, borders = polygons.geometry.to_numpy(), areas.geometry.to_numpy()
+    border, shape = shapely.STRtree(shapes).query(borders, predicate="intersects")
+    shapely.prepare(borders)
+    share = shapely.contains_properly(borders[border], shapes[shape]).astype(float)
+    cut = share == 0
+    common = shapely.intersection(borders[border[cut]], shapes[shape[cut]])
+    share[cut] = shapely.area(common) / shapely.area(shapes[shape[cut]])
+    overlaps = pd.DataFrame({"area": areas["area"].to_numpy()[border], "share": share}, shape)
+    overlaps = overlaps[overlaps["share"] > 1e-9].sort_values("share", kind="stable")
+    by_shape = overlaps.groupby(level=0)
+    area = by_shape["area"].last().reindex(polygons.index)
+    if "area" in polygons:
+        stated = match_ids(polygons["area"], areas["area"])
+        if len(unknown := polygons["area"][stated.isna()].dropna().unique()):
+            warn(f"{source}: the boundaries lack the areas {listing(unknown)}; position decides.")
+        return stated.fillna(area)
+    straddling = by_shape["share"].max() < _STRADDLING_SHARE * by_shape["share"].sum()
+    if straddling.any():
+        warn(
+            f"{source}: a border crosses {counted(straddling.sum(), 'subarea')} "
+            f"({listing(polygons['subarea'][straddling.index[straddling]])}). Each counts wholly "
+            "in the area that holds most of it. Set [subareas] area if the file has a column for it."
+        )
+    return area
+
+
+def _stand_ins(bare: gpd.GeoDataFrame, kept: gpd.GeoDataFrame, source: str) -> gpd.GeoDataFrame:
+    """For each area with no subarea, its uncovered land as one, so that it gets an estimate."""
+    taken = [shapely.union_all(kept.geometry.iloc[kept.sindex.query(s)]) for s in bare.geometry]
+    left = polygonal(shapely.difference(bare.geometry.to_numpy(), np.array(taken, object)))
+    if (swallowed := shapely.area(left) <= SPECK_M2).any():
+        raise InputError(
+            f"{source}: the areas {listing(bare['area'][swallowed])} lie wholly inside subareas of "
+            "other areas. Subareas must be smaller than areas: use a finer file, or a grid."
+        )
+    if len(bare):
+        warn(f"{source} has no subarea in {listing(bare['area'])}. Each is taken as one subarea.")
+    columns = {"subarea": bare["area"] + "_whole", "area": bare["area"]}
+    return gpd.GeoDataFrame(columns, geometry=left, crs=bare.crs)
+
+
+def _frame(ids: Sequence[str], area: Sequence[str], shapes: Shapes, crs: CRS) -> gpd.GeoDataFrame:
+    centres = shapely.centroid(shapes)
+    lon, lat = reproject(shapely.get_x(centres), shapely.get_y(centres), crs, WGS84)
+    columns = {"subarea": pd.array(ids, str), "area": pd.array(area, str)}
+    measures = {"area_km2": shapely.area(shapes) / 1e6, "lon": lon, "lat": lat}
+    return gpd.GeoDataFrame(columns | measures, geometry=shapes, crs=crs)
