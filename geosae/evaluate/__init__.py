@@ -1,0 +1,1 @@
+"""Diagnostics, cross-validation and simulation."""

@@ -1,0 +1,91 @@
+"""How each indicator is read: its label, its scale, and which end is poor."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from geosae.models.indicators import Indicator
+from geosae.models.problem import Problem
+
+Scale = Literal["rate", "percent", "positive", "signed"]
+Side = Literal["high", "low"]
+MISSING = "–"
+
+_LABELS = {
+    "headcount": "Poverty rate",
+    "gap": "Poverty gap",
+    "severity": "Poverty severity",
+    "gini": "Gini coefficient",
+    "quintile_share": "Quintile share ratio",
+}
+
+
+@dataclass(frozen=True)
+class Measure:
+    """An indicator as a reader meets it. A rate is a share of people; a percent is not."""
+
+    name: str
+    label: str
+    scale: Scale
+    poorest: Side
+    additive: bool
+    decimals: int
+
+    @property
+    def factor(self) -> int:
+        """What a value is multiplied by for display."""
+        return 100 if self.scale in ("rate", "percent") else 1
+
+    @property
+    def unit(self) -> str:
+        """What follows a displayed value."""
+        return "%" if self.factor == 100 else ""
+
+    def format(self, value: float) -> str:
+        """A value for a reader.
+
+        >>> Measure("headcount", "Poverty rate", "rate", "high", True, 1).format(0.3293)
+        '32.9%'
+        """
+        if not math.isfinite(value):
+            return MISSING
+        return f"{value * self.factor:z,.{self.decimals}f}{self.unit}"
+
+    def format_difference(self, value: float) -> str:
+        """A difference for a reader: between percentages, it is in points."""
+        return self.format(value).replace("%", " points")
+
+
+def measures_of(problem: Problem, outcome: str | None, poorest: Side | None) -> dict[str, Measure]:
+    """The measure of each of the problem's indicators, by name."""
+    return {i.name: _measure(i, problem, outcome, poorest) for i in problem.indicators}
+
+
+def _measure(
+    indicator: Indicator, problem: Problem, outcome: str | None, poorest: Side | None
+) -> Measure:
+    name, additive, y = indicator.name, indicator.is_additive, problem.sample.y
+    if indicator.power is not None:
+        scale: Scale = "percent" if indicator.power else "rate"
+        return Measure(name, _LABELS[name], scale, "high", additive, 1)
+    if name in _LABELS and not indicator.function:
+        return Measure(
+            name, _LABELS[name], "positive", "high", additive, 3 if name == "gini" else 1
+        )
+    if name == "mean" and additive and problem.outcome != "continuous":
+        label = f"Rate of “{outcome}”" if outcome else "Rate"
+        return Measure(name, label, "rate", poorest or "high", additive, 1)
+    typical = float(abs(y).mean())
+    if indicator.function:
+        label, typical = name, abs(indicator.of(y, problem.sample.weight))
+    else:
+        statistic = {"mean": "Mean", "q50": "Median"}.get(name, f"Percentile {name[1:]}")
+        label = f"{statistic} of “{outcome}”" if outcome else statistic
+    scale = "signed" if y.min() < 0 else "positive"
+    return Measure(name, label, scale, poorest or "low", additive, _decimals(typical))
+
+
+def _decimals(typical: float) -> int:
+    if not 0 < typical < math.inf:
+        return 2
+    return max(0, 2 - math.floor(math.log10(typical)))

@@ -1,0 +1,196 @@
+"""A population whose outcomes are known, and two-stage samples from it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from geosae.errors import InputError
+from geosae.io.columns import as_numbers, as_outcome, find_column
+from geosae.io.ids import as_ids
+from geosae.models.data import Population, Survey
+from geosae.models.indicators import Indicator
+from geosae.models.problem import Floats, Ints
+from geosae.runtime.notices import counted, listing, warn
+
+SOURCE = "the population"
+_USUAL_CLUSTERS = 500
+
+
+@dataclass(frozen=True)
+class Design:
+    """Systematic draws of subareas with probability proportional to size, then households.
+
+    By default there are 500 draws, or about a third as many as there are subareas if that is less.
+    """
+
+    clusters: int | None = None
+    households: int = 8
+    strata: str | None = None
+    poverty_line: float | None = None
+
+
+class KnownPopulation:
+    """A row for each subarea with its mean outcome, or for each household with its own.
+
+    Examples
+    --------
+    >>> rows = pd.DataFrame({"area": list("aab"), "people": [10, 30, 20], "poor": [0.0, 0.4, 1.0]})
+    >>> known = KnownPopulation(Population(rows, "area", [], size="people"), "poor", Design(5))
+    >>> known.truth([Indicator("mean")])["mean"].round(2).to_dict()
+    {'a': 0.3, 'b': 1.0}
+    >>> len(known.draw(np.random.default_rng(0)).data)
+    40
+    """
+
+    def __init__(self, population: Population, outcome: str, design: Design) -> None:
+        outcome = find_column(population.data, outcome, SOURCE)
+        if outcome in population.covariates:
+            raise InputError(f"The outcome {outcome!r} is also a covariate. Take it out of those.")
+        rows = _standard_rows(population, outcome, design.strata)
+        self.by_household = bool(rows["subarea"].dropna().duplicated().any())
+        if design.poverty_line is not None and not self.by_household:
+            raise InputError(
+                "A poverty line needs a population with a row for each household, but this one "
+                "has a row for each subarea. Give the subareas' poverty rates as the outcome."
+            )
+        usable = _usable(rows, population, 0 if self.by_household else design.households)
+        self.design, self.rows = design, rows[usable].reset_index(drop=True)
+        self.subarea, _ = pd.factorize(self.rows["subarea"])
+        self.members = pd.Series(np.arange(len(self.rows))).groupby(self.subarea).indices
+        self.population = self._for_estimators(population, population.data[usable])
+        usual = min(_USUAL_CLUSTERS, 10 * -(-len(self.members) // 30))
+        self.clusters = design.clusters or usual
+
+    def truth(self, indicators: list[Indicator]) -> pd.DataFrame:
+        """The true values, areas by indicators."""
+        if not self.by_household and (others := [i.name for i in indicators if i.name != "mean"]):
+            raise InputError(
+                f"Subarea means do not fix an area's true {listing(others)}. Give a population "
+                "with a row for each household, or keep to the indicator 'mean'."
+            )
+        line = self.design.poverty_line
+        values = {
+            area: [each.of(*rows[["y", "size"]].to_numpy().T, line) for each in indicators]
+            for area, rows in self.rows.groupby("area")
+        }
+        return pd.DataFrame.from_dict(values, "index", columns=[each.name for each in indicators])
+
+    def draw(self, rng: np.random.Generator) -> Survey:
+        """One sample. Each hit is a cluster, and a large subarea can be hit more than once."""
+        take = self.design.households
+        size = np.bincount(self.subarea, None if self.by_household else self.rows["size"])
+        first = np.unique(self.subarea, return_index=True)[1]
+        strata = pd.factorize(self.rows["stratum"].iloc[first], sort=True)[0]
+        hits = systematic_pps(size, strata, self.clusters, rng)
+        if self.by_household:
+            picks = [rng.permutation(self.members[hit])[:take] for hit in hits]
+            counts = np.array([len(pick) for pick in picks])
+            sample = self.rows.iloc[np.concatenate(picks)]
+        else:
+            counts = np.full(len(hits), take)
+            sample = self.rows.iloc[np.repeat(hits, take)]
+            sample = sample.assign(y=self._made_up_outcomes(sample["y"].to_numpy(), rng), size=1.0)
+        sample = sample.reset_index(drop=True).assign(
+            cluster=np.repeat(np.arange(len(hits)), counts),
+            weight=np.repeat(size.sum() / len(hits) / counts, counts),
+        )
+        return Survey(
+            sample,
+            outcome="y",
+            area="area",
+            subarea="subarea",
+            weight="weight",
+            size="size",
+            cluster="cluster",
+            strata="stratum" if self.design.strata else None,
+            poverty_line=self.design.poverty_line,
+        )
+
+    def _made_up_outcomes(self, means: Floats, rng: np.random.Generator) -> Floats:
+        """Yes or no at a share's rate; otherwise normal, with the spread between subareas."""
+        known = self.rows["y"]
+        if known.between(0, 1).all():
+            return (rng.random(len(means)) < means).astype(float)
+        return rng.normal(means, known.std())
+
+    def _for_estimators(self, population: Population, data: pd.DataFrame) -> Population:
+        """The population as estimators see it: a row per subarea, and no outcome."""
+        wanted = [*population.covariates, *(population.coordinates or ())]
+        wanted += [name for name in (population.region, population.households) if name]
+        data = data[list(dict.fromkeys(find_column(data, name, SOURCE) for name in wanted))]
+        data = data.reset_index(drop=True).assign(
+            _area=self.rows["area"], _subarea=self.rows["subarea"], _size=self.rows["size"]
+        )
+        if self.by_household:
+            numbers = data.select_dtypes(["number", "bool"]).columns.drop(
+                population.region or [], "ignore"
+            )
+            rules = {name: "mean" if name in numbers else "first" for name in data}
+            data = data.assign(_households=1).groupby(self.subarea)
+            data = data.agg(rules | {"_size": "sum", "_households": "sum"})
+            population = replace(population, households="_households")
+        return replace(
+            population, data=data, area="_area", subarea="_subarea", size="_size", poverty_line=None
+        )
+
+
+def systematic_pps(size: Floats, strata: Ints, draws: int, rng: np.random.Generator) -> Ints:
+    """Evenly spaced hits along shuffled units, each as long as its size, with strata together.
+
+    >>> systematic_pps(np.array([1.0, 3.0]), np.array([0, 1]), 4, np.random.default_rng(0))
+    array([0, 1, 1, 1])
+    """
+    order = np.lexsort((rng.random(len(size)), strata))
+    ends = np.cumsum(size[order])
+    points = (np.arange(draws) + rng.random()) * ends[-1] / draws
+    return order[np.searchsorted(ends[:-1], points, side="right")]
+
+
+def _standard_rows(population: Population, outcome: str, strata: str | None) -> pd.DataFrame:
+    data = population.data.reset_index(drop=True)
+
+    def column(name: str) -> pd.Series:
+        return data[find_column(data, name, SOURCE)]
+
+    numbers = pd.Series(data.index)
+    rows = pd.DataFrame(
+        {
+            "area": as_ids(column(population.area)),
+            "subarea": as_ids(column(population.subarea) if population.subarea else numbers),
+            "y": as_outcome(column(outcome), SOURCE),
+            "size": as_numbers(column(population.size), SOURCE) if population.size else 1.0,
+            "stratum": as_ids(column(strata)) if strata else "",
+        }
+    )
+    areas = rows.groupby("subarea")["area"].nunique()
+    if (areas > 1).any():
+        raise InputError(
+            f"The subareas {listing(areas.index[areas > 1])} of {SOURCE} lie in more than one "
+            "area. Give each subarea an id of its own."
+        )
+    return rows
+
+
+def _usable(rows: pd.DataFrame, population: Population, least_size: int) -> np.ndarray:
+    coordinates = [find_column(population.data, n, SOURCE) for n in population.coordinates or ()]
+    least_size = least_size if population.size else 0
+    faults = {
+        "no outcome": ~np.isfinite(rows["y"]),
+        "no area, subarea or stratum": rows[["area", "subarea", "stratum"]].isna().any(axis=1),
+        "no coordinates": population.data[coordinates].isna().any(axis=1),
+        f"a size under {least_size}" if least_size else "no size": ~(
+            (rows["size"] >= least_size) & (rows["size"] > 0)
+        ),
+    }
+    usable = np.ones(len(rows), bool)
+    for fault, mask in faults.items():
+        if count := np.count_nonzero(usable & mask.to_numpy()):
+            warn(f"Left out {counted(count, 'row')} of {SOURCE} with {fault}.")
+        usable &= ~mask.to_numpy()
+    if rows["area"][usable].nunique() < 2:
+        raise InputError(
+            "Fewer than two areas of the population have usable rows. Check the columns of the "
+            "area, the outcome and the size, which must count people or households."
+        )
+    return usable

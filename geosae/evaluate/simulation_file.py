@@ -1,0 +1,114 @@
+"""A simulation from a population file, with the columns' roles taken from their usual names."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from geosae.errors import InputError
+from geosae.evaluate.simulation import USUAL_METHODS, simulate
+from geosae.evaluate.simulation_scores import Simulation
+from geosae.io.columns import find_column
+from geosae.io.tables import read_table
+from geosae.models.data import Population
+from geosae.models.registry import configure, estimator_class
+from geosae.runtime.notices import counted, listing, warn
+
+_NEVER_COVARIATES = {"subarea", "area", "region", "population", "households", "lon", "lat", "urban"}
+_OUTCOME_PREFIX = "y_"
+
+
+def simulate_file(
+    path: Path,
+    outcome: str,
+    methods: Sequence[str] = USUAL_METHODS,
+    *,
+    out: Path | None = None,
+    area: str = "area",
+    subarea: str | None = None,
+    size: str | None = None,
+    region: str | None = None,
+    covariates: Sequence[str] | None = None,
+    samples: int = 100,
+    clusters: int | None = None,
+    households: int = 8,
+    strata: str | None = None,
+    poverty_line: float | None = None,
+    bootstrap: int | None = None,
+    seed: int = 0,
+) -> Simulation:
+    """Run `simulate` on a table, with each method set up as a project's run would have it."""
+    table = read_table(path)
+    population = describe_population(
+        table, str(path), outcome, area, subarea, size, region, covariates, strata
+    )
+    options = {} if bootstrap is None else {"bootstrap": bootstrap}
+    kinds = [estimator_class(name) for name in methods]
+    return simulate(
+        population,
+        outcome,
+        [configure(kind, kind.pipeline_defaults | options, kind.name) for kind in kinds],
+        samples=samples,
+        clusters=clusters,
+        households=households,
+        strata=strata,
+        poverty_line=poverty_line,
+        seed=seed,
+        folder=out,
+    )
+
+
+def describe_population(
+    table: pd.DataFrame,
+    source: str,
+    outcome: str,
+    area: str = "area",
+    subarea: str | None = None,
+    size: str | None = None,
+    region: str | None = None,
+    covariates: Sequence[str] | None = None,
+    strata: str | None = None,
+) -> Population:
+    """Give a table's columns their roles. Numbers with no role, and no y_, are covariates.
+
+    >>> table = pd.DataFrame({"area": ["a"], "population": [9], "y_poor": [0.5], "lights": [2]})
+    >>> describe_population(table, "truth.csv", "y_poor", covariates=["lights"]).size
+    'population'
+    """
+    usual = {str(name).casefold(): name for name in table}
+
+    def column(given: str | None, *fallbacks: str) -> str | None:
+        if given is not None:
+            return find_column(table, given, source)
+        return next((usual[name] for name in fallbacks if name in usual), None)
+
+    area, outcome = (find_column(table, name, source) for name in (area, outcome))
+    subarea, region = column(subarea, "subarea"), column(region, "region")
+    size = column(size, "households", "population")
+    if size is None:
+        warn(f"{source} has no column 'households' or 'population', so every row counts the same.")
+    if covariates:
+        names = [find_column(table, name, source) for name in covariates]
+    else:
+        names = _other_numbers(
+            table, source, {outcome, area, subarea, size, region, column(strata)}
+        )
+    coordinates = (usual["lon"], usual["lat"]) if {"lon", "lat"} <= set(usual) else None
+    return Population(table, area, names, subarea, size, region=region, coordinates=coordinates)
+
+
+def _other_numbers(table: pd.DataFrame, source: str, taken: set[str | None]) -> list[str]:
+    names = [
+        name
+        for name in table.select_dtypes("number")
+        if name not in taken
+        and name.casefold() not in _NEVER_COVARIATES
+        and not name.casefold().startswith(_OUTCOME_PREFIX)
+    ]
+    if not names:
+        raise InputError(f"{source} has no numeric column left to be a covariate. Name some.")
+    warn(
+        f"Took {counted(len(names), 'column')} of {source} as covariates: {listing(names)}. "
+        "If one of them is itself an outcome, name the covariates instead."
+    )
+    return names

@@ -1,0 +1,87 @@
+"""The scales on which direct estimates can be modelled, and the way back from each."""
+
+import numpy as np
+
+from geosae.models.problem import Floats
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(31)
+_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+
+
+class Scale:
+    """The estimates as they are."""
+
+    name = "none"
+    needs = ""
+
+    def suits(self, estimates: Floats, bounds: Floats) -> bool:
+        """Whether an indicator with these direct estimates and bounds can be put on the scale."""
+        return True
+
+    def forward(self, values: Floats) -> Floats:
+        return values
+
+    def inverse(self, values: Floats) -> Floats:
+        return values
+
+    def variance(self, variance: Floats, level: Floats) -> Floats:
+        """A sampling variance at `level`, carried to the scale by the delta method."""
+        return variance
+
+    def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """The mean and variance, back on the original scale, of a normal variable on this one."""
+        return mean, variance
+
+
+class LogScale(Scale):
+    """For positive estimates whose errors grow with them."""
+
+    name = "log"
+    needs = "direct estimates above zero"
+
+    def suits(self, estimates: Floats, bounds: Floats) -> bool:
+        return bool((estimates > 0).all())
+
+    def forward(self, values: Floats) -> Floats:
+        return np.log(values)
+
+    def inverse(self, values: Floats) -> Floats:
+        return np.exp(values)
+
+    def variance(self, variance: Floats, level: Floats) -> Floats:
+        return variance / level**2
+
+    def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        expected = np.exp(mean + variance / 2)
+        return expected, expected**2 * np.expm1(variance)
+
+
+class ArcsineScale(Scale):
+    """For shares. An angle past either end counts as a share of 0 or 1."""
+
+    name = "arcsine"
+    needs = "a share between 0 and 1"
+
+    def suits(self, estimates: Floats, bounds: Floats) -> bool:
+        return bool(bounds[0] == 0 and bounds[1] == 1)
+
+    def forward(self, values: Floats) -> Floats:
+        return np.arcsin(np.sqrt(np.clip(values, 0, 1)))
+
+    def inverse(self, values: Floats) -> Floats:
+        return np.sin(np.clip(values, 0, np.pi / 2)) ** 2
+
+    def variance(self, variance: Floats, level: Floats) -> Floats:
+        return variance / np.maximum(4 * level * (1 - level), 1e-12)
+
+    def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        centre, sd = self.inverse(mean), np.sqrt(variance)
+        shift, squares = np.zeros_like(centre), np.zeros_like(centre)
+        for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+            deviation = self.inverse(mean + node * sd) - centre
+            shift += weight * deviation
+            squares += weight * deviation**2
+        return centre + shift, np.maximum(squares - shift**2, 0)
+
+
+SCALES = {scale.name: scale for scale in (Scale(), LogScale(), ArcsineScale())}

@@ -1,0 +1,1 @@
+"""Remote data: the catalog, and the routes that bring its entries into the cache."""

@@ -1,0 +1,1 @@
+"""The catalog: its schema, its files, and how it is shown."""

@@ -1,0 +1,1 @@
+"""Google Earth Engine: pixels on their native grid, or means computed on the server."""

@@ -1,0 +1,122 @@
+"""The part of the world for which data are fetched."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import geopandas as gpd
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+from pyproj import CRS, Transformer
+from rasterio import Affine
+from rasterio.windows import Window
+
+from geosae.geometry.projection import WGS84, reproject
+from geosae.runtime.cache import digest
+
+CELL_DEGREES = 0.125
+MARGIN_KM = 2.0
+_KM_PER_DEGREE = 111.32
+Box = tuple[float, float, float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """The cells of a fixed world grid that come near the subareas.
+
+    They follow a long or scattered country, cross the antimeridian, and stay the same when the
+    user changes the size of the subareas, so that nothing is downloaded again.
+    """
+
+    cells: NDArray[np.int64]
+    """The column and row of each cell, counted from 0° E, 0° N."""
+
+    @classmethod
+    def around(cls, subareas: gpd.GeoDataFrame, margin_km: float = MARGIN_KM) -> Self:
+        """The cells within `margin_km` of subareas, which are in a projection in metres."""
+        margin = 1000 * margin_km
+        bounds = subareas.total_bounds + margin * np.array([-1, -1, 1, 1])
+        to_degrees = Transformer.from_crs(subareas.crs, WGS84, always_xy=True)
+        west, south, east, north = to_degrees.transform_bounds(*bounds)
+        east += 360 * (east < west)
+        first, last = np.floor(np.array([[west, south], [east, north]]) / CELL_DEGREES).astype(int)
+        cells = np.mgrid[first[0] : last[0] + 1, first[1] : last[1] + 1].reshape(2, -1).T
+        half_turn = round(180 / CELL_DEGREES)
+        cells[:, 0] = (cells[:, 0] + half_turn) % (2 * half_turn) - half_turn
+        outlines = shapely.polygons(np.dstack(cls(cells)._outlines(subareas.crs)))
+        near, _ = subareas.sindex.nearest(outlines, return_all=False, max_distance=margin)
+        return cls(np.unique(cells[near], axis=0))
+
+    @cached_property
+    def key(self) -> str:
+        """Stands for the extent in cache keys."""
+        return digest(self.cells.astype("<i4").tobytes())
+
+    @cached_property
+    def shape(self) -> Any:
+        """The outline, in longitude and latitude."""
+        corners = np.c_[self.cells, self.cells + 1] * CELL_DEGREES
+        return shapely.union_all(shapely.box(*corners.T)).simplify(0)
+
+    @property
+    def boxes(self) -> list[Box]:
+        """The bounding box, or one on each side of the antimeridian."""
+        eastern = self.cells[:, 0] >= 0
+        apart = np.ptp(self.cells[:, 0]) * CELL_DEGREES > 180
+        sides = [self.cells[eastern], self.cells[~eastern]] if apart else [self.cells]
+        return [tuple((np.r_[s.min(0), s.max(0) + 1] * CELL_DEGREES).tolist()) for s in sides]
+
+    @property
+    def area_km2(self) -> float:
+        """The area of all cells."""
+        latitudes = np.radians((self.cells[:, 1] + 0.5) * CELL_DEGREES)
+        return float(np.cos(latitudes).sum() * (CELL_DEGREES * _KM_PER_DEGREE) ** 2)
+
+    def tiles(self, degrees: float) -> list[tuple[int, int]]:
+        """The column and row of each square of `degrees` that holds a cell."""
+        squares = np.unique(np.floor(self.cells * CELL_DEGREES / degrees).astype(int), axis=0)
+        return [(column, row) for column, row in squares.tolist()]
+
+    def holds(self, lon: Any, lat: Any) -> NDArray[np.bool_]:
+        """Which points lie in a cell."""
+        column, row = np.floor(np.array([lon, lat], dtype=float) / CELL_DEGREES)
+        return np.isin(column * 10_000 + row, self.cells[:, 0] * 10_000 + self.cells[:, 1])
+
+    def windows(
+        self, crs: Any, transform: Affine, side: int, size: tuple[int, int] | None = None
+    ) -> list[Window]:
+        """Windows of a grid that cover the extent and do not overlap, row by row.
+
+        Each lies in one square of `side` pixels, and inside `size` (columns, rows) if given.
+        """
+        x, y = self._outlines(crs)
+        if size and CRS(crs).is_geographic and transform.c + transform.a * size[0] > 181:
+            x = x + 360 * (x.min(axis=1, keepdims=True) < 0)
+        pixels = np.dstack([(x - transform.c) / transform.a, (y - transform.f) / transform.e])
+        pixels = pixels[np.isfinite(pixels).all(axis=(1, 2))].round(6)
+        low, high = np.floor(pixels.min(axis=1)), np.ceil(pixels.max(axis=1))
+        if size:
+            low, high = low.clip(0, size), high.clip(0, size)
+        spans = np.unique(np.c_[low, high][(high > low).all(axis=1)].astype(int), axis=0)
+        return _by_square(spans.tolist(), side)
+
+    def _outlines(self, crs: Any) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        lon = (self.cells[:, :1] + np.array([0, 1, 1, 0])) * CELL_DEGREES
+        lat = (self.cells[:, 1:] + np.array([0, 0, 1, 1])) * CELL_DEGREES
+        return reproject(lon, lat, WGS84, CRS(crs))
+
+
+def _by_square(spans: list[list[int]], side: int) -> list[Window]:
+    needed: dict[tuple[int, int], tuple[int, int, int, int]] = {}
+    for left, top, right, bottom in spans:
+        for row in range(top // side * side, bottom, side):
+            for column in range(left // side * side, right, side):
+                a, b, c, d = needed.get((row, column), (left, top, right, bottom))
+                needed[row, column] = min(a, left), min(b, top), max(c, right), max(d, bottom)
+    windows = []
+    for (row, column), (left, top, right, bottom) in sorted(needed.items()):
+        left, top = max(left, column), max(top, row)
+        right, bottom = min(right, column + side), min(bottom, row + side)
+        windows.append(Window(left, top, right - left, bottom - top))
+    return windows

@@ -1,0 +1,1 @@
+"""Rasters from plain addresses and STAC catalogs."""

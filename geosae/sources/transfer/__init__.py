@@ -1,0 +1,1 @@
+"""Moving bytes: requests, credentials, downloads and the store that keeps them."""
