@@ -6,10 +6,9 @@ from pathlib import Path
 import pandas as pd
 
 from geosae.errors import InputError
-from geosae.evaluate.simulation import USUAL_METHODS, simulate
-from geosae.evaluate.simulation_scores import Simulation
+from geosae.evaluate.simulation.scores import Simulation
+from geosae.evaluate.simulation.study import USUAL_METHODS, simulate
 from geosae.io.columns import find_column
-from geosae.io.tables import read_table
 from geosae.models.data import Population
 from geosae.models.registry import configure, estimator_class
 from geosae.runtime.notices import counted, listing, warn
@@ -38,6 +37,8 @@ def simulate_file(
     seed: int = 0,
 ) -> Simulation:
     """Run `simulate` on a table, with each method set up as a project's run would have it."""
+    from geosae.io.tables import read_table
+
     table = read_table(path)
     population = describe_population(
         table, str(path), outcome, area, subarea, size, region, covariates, strata

@@ -9,8 +9,8 @@ import pandas as pd
 
 from geosae import models
 from geosae.errors import InputError, OutputError
-from geosae.evaluate.sampling import Design, KnownPopulation
-from geosae.evaluate.simulation_scores import Simulation
+from geosae.evaluate.simulation.sampling import Design, KnownPopulation
+from geosae.evaluate.simulation.scores import Simulation
 from geosae.models.aligning import align
 from geosae.models.base import Estimator
 from geosae.models.data import Population
@@ -207,7 +207,7 @@ def _progress_paths(study: _Study, runs: list[Run], folder: Path) -> dict[Run, P
         pd.util.hash_pandas_object(t).to_numpy().tobytes() for t in (known.rows, population.data)
     ]
     neighbours = population.neighbours
-    sources = [*Path(models.__file__).parent.rglob("*.py"), *Path(__file__).parent.glob("s*.py")]
+    sources = [*Path(models.__file__).parent.rglob("*.py"), *Path(__file__).parent.glob("*.py")]
     key = digest(
         *data,
         repr(population),
