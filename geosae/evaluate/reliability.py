@@ -1,5 +1,7 @@
 """A grade for each area's estimate, and the precision that the model adds to the survey."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -7,6 +9,7 @@ from numpy.typing import NDArray
 from geosae.evaluate.checks import Check, answered, judge, skipped
 from geosae.evaluate.measures import Measure
 from geosae.evaluate.settings import DiagnosticSettings
+from geosae.models.problem import Floats
 from geosae.runtime.notices import counted
 
 GRADES = ("reliable", "caution", "unreliable", "unknown")
@@ -16,21 +19,23 @@ _WORTHWHILE_GAIN = 1.2
 _FEWEST_AREAS = 3
 
 
-def grade(rows: pd.DataFrame, measure: Measure, settings: DiagnosticSettings) -> NDArray[np.str_]:
-    """The grade of each row of one indicator, from its estimate, se, lower and upper."""
-    estimate, se = rows["estimate"].to_numpy(), rows["se"].to_numpy()
+def grade(
+    figures: Mapping[str, Floats], measure: Measure, settings: DiagnosticSettings
+) -> NDArray[np.str_]:
+    """The grade of each area of one indicator, from its estimate, se, lower and upper."""
+    estimate, se = figures["estimate"], figures["se"]
+    # A standard error of zero comes from a sample with no variation, not from certainty.
+    known = np.isfinite(estimate) & (se > 0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        if measure.scale == "signed":
-            level = np.searchsorted(settings.spread_limits, se / rows["estimate"].std())
+        if measure.scale == "signed" and known.any():
+            level = np.searchsorted(settings.spread_limits, se / np.nanstd(estimate))
         else:
             level = np.searchsorted(settings.cv_limits, se / np.abs(estimate))
     if measure.scale == "rate":
-        width = (rows["upper"] - rows["lower"]).to_numpy()
+        width = figures["upper"] - figures["lower"]
         level = np.maximum(
             level - (width <= settings.narrow_width), np.searchsorted(settings.width_limits, width)
         )
-    # A standard error of zero comes from a sample with no variation, not from certainty.
-    known = np.isfinite(estimate) & (se > 0)
     return np.array(GRADES)[np.where(known, level, GRADES.index("unknown"))]
 
 
