@@ -21,12 +21,27 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _unless_skipped((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _unless_skipped((yield))
+
+
+def _unless_skipped(report):
+    if report.skipped and os.environ.get("GEOSAE_FORBID_SKIPS"):
+        report.outcome = "failed"
+        report.longrepr = f"GEOSAE_FORBID_SKIPS is set, but this was skipped: {report.longrepr}"
+    return report
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of real data and reference results beside the checkout."""
     if not SHARED.is_dir():
-        if os.environ.get("GEOSAE_REQUIRE_SHARED"):
-            pytest.fail("../shared is absent, and GEOSAE_REQUIRE_SHARED forbids skipping")
         pytest.skip("needs the real data in ../shared")
     return SHARED
 

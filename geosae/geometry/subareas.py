@@ -33,9 +33,9 @@ def check_grid_size(areas: gpd.GeoDataFrame, side: float, most: int = MAX_CELLS)
     cells = areas.area.sum() / side**2
     if cells > most:
         raise InputError(
-            f"[subareas] grid: cells of {side:,g} m would make about {cells:,.0f} subareas and need "
-            f"about {cells * _BYTES_PER_CELL / 2**30:,.0f} GiB of memory. The limit is {most:,} "
-            f"cells. Use a grid of at least {np.ceil(side * np.sqrt(cells / most)):,.0f} m "
+            f"[subareas] grid: cells of {side:,g} m would make about {cells:,.0f} subareas and "
+            f"need about {cells * _BYTES_PER_CELL / 2**30:,.0f} GiB of memory. The limit is "
+            f"{most:,} cells. Use a grid of at least {np.ceil(side * np.sqrt(cells / most)):,.0f} m "
             '(grid = "1 km" is usual), or raise max_cells.'
         )
 
@@ -107,7 +107,7 @@ def _areas_of(polygons: gpd.GeoDataFrame, areas: gpd.GeoDataFrame, source: str) 
         warn(
             f"{source}: a border crosses {counted(straddling.sum(), 'subarea')} "
             f"({listing(polygons['subarea'][straddling.index[straddling]])}). Each counts wholly "
-            "in the area that holds most of it. Set [subareas] area if the file has a column for it."
+            "in the area that holds most of it. If a column gives the area, set [subareas] area."
         )
     return area
 

@@ -82,8 +82,8 @@ def known_areas(stated: pd.Series, areas: pd.Series, source: str) -> pd.Series:
         unused = sorted(set(areas.unique()) - set(known.dropna().unique()))
         warn(
             f"{source}: the boundaries lack the area code of {counted(unknown.sum(), 'household')} "
-            f"({listing(sorted(stated[unknown].unique()))}), so position decides where it is known. "
-            f"Areas that no household names: {listing(unused) or 'none'}."
+            f"({listing(sorted(stated[unknown].unique()))}), so position decides, where there "
+            f"is one. Areas that no household names: {listing(unused) or 'none'}."
         )
     return known
 
