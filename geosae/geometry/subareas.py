@@ -32,10 +32,11 @@ def check_grid_size(areas: gpd.GeoDataFrame, side: float, most: int = MAX_CELLS)
     """Refuse a grid that could not be held, before any of it is made."""
     cells = areas.area.sum() / side**2
     if cells > most:
+        finest = np.ceil(side * np.sqrt(cells / most))
         raise InputError(
             f"[subareas] grid: cells of {side:,g} m would make about {cells:,.0f} subareas and "
             f"need about {cells * _BYTES_PER_CELL / 2**30:,.0f} GiB of memory. The limit is "
-            f"{most:,} cells. Use a grid of at least {np.ceil(side * np.sqrt(cells / most)):,.0f} m "
+            f"{most:,} cells. Use a grid of at least {finest:,.0f} m "
             '(grid = "1 km" is usual), or raise max_cells.'
         )
 

@@ -1,0 +1,78 @@
+"""From two plain tables to a `Result`."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any, TypeVar
+
+from geosae.errors import InputError
+from geosae.evaluate.settings import DiagnosticSettings
+from geosae.models.aligning import align
+from geosae.models.base import Estimator
+from geosae.models.data import Population, Survey
+from geosae.models.estimates import fit_estimates
+from geosae.models.indicators import IndicatorRequest
+from geosae.models.registry import make_estimator
+from geosae.result import Result
+from geosae.runtime.notices import collect_warnings
+from geosae.runtime.settings import Settings
+
+S = TypeVar("S", bound=Settings)
+
+
+def estimate(
+    survey: Survey,
+    population: Population,
+    method: str | Estimator = "auto",
+    *,
+    indicators: IndicatorRequest = None,
+    seed: int = 0,
+    diagnostics: DiagnosticSettings | Mapping[str, Any] | None = None,
+) -> Result:
+    """Estimate indicators for every area of the population, sampled or not.
+
+    Parameters
+    ----------
+    survey, population
+        The two tables, and what their columns mean.
+    method
+        A name such as "ebp", or an estimator with its settings. The object is left as it is;
+        `result.model` is the fitted copy.
+    indicators
+        Names such as "gini" or "q25", or functions of an area's outcomes and weights. By default
+        the mean, and with a poverty line also the headcount and the gap.
+    seed
+        The same seed gives the same result, on any number of workers.
+    diagnostics
+        The keys of the project file's `[diagnostics]`.
+
+    Examples
+    --------
+    >>> import geosae
+    >>> households, cells = geosae.demo_tables()
+    >>> survey = geosae.Survey(households, "poor", "area", subarea="subarea", cluster="cluster")
+    >>> population = geosae.Population(
+    ...     cells, "area", ["lights", "ndvi"], subarea="subarea", size="people"
+    ... )
+    >>> len(geosae.estimate(survey, population, method="direct").table)
+    80
+    """
+    _check_arguments(survey, population, seed)
+    estimator = make_estimator(method)
+    settings = _settings(DiagnosticSettings, diagnostics or {}, "diagnostics")
+    with collect_warnings() as warnings:
+        estimates = fit_estimates(align(survey, population, indicators), estimator, int(seed))
+        return Result.of(estimates, estimator, warnings, settings, survey.outcome)
+
+
+def _check_arguments(survey: object, population: object, seed: object) -> None:
+    if not isinstance(survey, Survey) or not isinstance(population, Population):
+        raise InputError(
+            "estimate takes a geosae.Survey and then a geosae.Population, not "
+            f"{type(survey).__name__} and {type(population).__name__}. Wrap each table in its class."
+        )
+    if not isinstance(seed, Integral) or int(seed) < 0:
+        raise InputError(f"seed is {seed!r}. Give a whole number, 0 or more.")
+
+
+def _settings(kind: type[S], given: S | Mapping[str, Any], name: str) -> S:
+    return kind.parse(dict(given), name) if isinstance(given, Mapping) else given
