@@ -13,6 +13,7 @@ from geosae.io.dates import as_dates
 from geosae.io.ids import as_ids, fold
 from geosae.io.labels import labels_of
 from geosae.io.numbers import number_pattern, spell, tidy
+from geosae.io.problems import Problems
 from geosae.runtime.notices import counted, listing, suggestion, warn
 
 __all__ = ["as_dates", "as_numbers", "as_outcome", "as_urban", "find_column"]
@@ -57,6 +58,16 @@ def find_column(frame_or_names: pd.DataFrame | Iterable[str], name: str, source:
             f"{listing(map(repr, matches))}. Rename them so that they differ."
         )
     raise InputError(f"{source} has no column {name!r}. {suggestion(name, names)}")
+
+
+def find_columns(names: Iterable[str], wanted: Iterable[str], source: str) -> dict[str, str]:
+    """The column that each wanted name means, with every miss in one error."""
+    names, found, problems = list(names), {}, Problems()
+    for name in wanted:
+        with problems.noted():
+            found[name] = find_column(names, name, source)
+    problems.raise_any()
+    return found
 
 
 def matching_columns(names: Iterable[str], name: str) -> list[str]:

@@ -1,0 +1,81 @@
+"""Codes that stand for a missing value: those that the user names, and those that stand out."""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from geosae.io.columns import column_place, matching_columns
+from geosae.io.ids import as_ids
+from geosae.runtime.notices import counted, warn
+
+Missing = list[str | float] | dict[str, list[str | float] | str | float]
+
+_HIGH_CODE = re.compile(r"9+[6-9]|8{3,}|7{3,}")
+_LOW_CODE = re.compile(r"-(9+[6-9]|8{2,}|7{2,}|6{2,}|9)")
+
+
+def without_codes(
+    frame: pd.DataFrame, missing: Missing | None, spared: Collection[str] = ()
+) -> pd.DataFrame:
+    """Blank the codes: by column, or else in all columns but the `spared`, where 99 is an id."""
+    if isinstance(missing, dict):
+        by_column = {
+            column: codes if isinstance(codes, list) else [codes]
+            for name, codes in missing.items()
+            for column in matching_columns(frame, name)
+        }
+    else:
+        by_column = {name: missing for name in frame if missing and name not in spared}
+    for name, codes in by_column.items():
+        spelled = as_ids(pd.Series(codes, dtype=object))
+        if pd.api.types.is_numeric_dtype(frame[name]):
+            coded = frame[name].isin(pd.to_numeric(spelled, errors="coerce").dropna())
+        else:
+            coded = as_ids(frame[name]).str.casefold().isin(spelled.dropna().str.casefold())
+        if coded.any():
+            frame[name] = frame[name].mask(coded)
+    return frame
+
+
+def without_odd_codes(values: pd.Series, source: str) -> pd.Series:
+    """Blank and report the likes of -99 and 999999, where they are unlike the other values."""
+    codes = odd_codes(values.to_numpy(float))
+    if not codes:
+        return values
+    coded = values.isin(codes)
+    warn(
+        f"{column_place(values, source)}: {' and '.join(map(str, codes))} stands out as a code for "
+        f"a missing value, and was taken as one ({counted(coded.sum(), 'row')}). Add missing = "
+        f"{codes} beside the path to confirm this, or missing = [] if the values are real."
+    )
+    return values.mask(coded)
+
+
+def odd_codes(numbers: np.ndarray) -> list[int]:
+    """The usual codes for a missing value that lie far from the rest, or pile up among them.
+
+    >>> odd_codes(np.array([3, 5, 8, 99, -99])), odd_codes(np.array([30, 50, 80, 99]))
+    ([-99, 99], [])
+    """
+    distinct, counts = np.unique(numbers[np.isfinite(numbers)], return_counts=True)
+    last = np.abs(distinct) % 100
+    places = np.flatnonzero(np.isin(last, (9, 66, 77, 88, 96, 97, 98, 99)))
+    spelled = {place: f"{distinct[place]:.0f}" for place in places}
+    suspects = [
+        p for p in places if _HIGH_CODE.fullmatch(spelled[p]) or _LOW_CODE.fullmatch(spelled[p])
+    ]
+    rest, rest_counts = np.delete(distinct, suspects), np.delete(counts, suspects)
+    if len(rest) < 2:
+        return []
+
+    def stands_out(place: int) -> bool:
+        code = distinct[place]
+        if code < 0:
+            return bool(code < 3 * min(rest[0], 0))
+        # Among amounts that hardly ever repeat, 999999 twice is no accident.
+        piled = code > 99_000 and counts[place] > max(1, np.quantile(rest_counts, 0.99))
+        return bool(code > 2.5 * rest[-1] or piled)
+
+    return [int(distinct[place]) for place in suspects if stands_out(place)]
