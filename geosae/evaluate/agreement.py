@@ -6,6 +6,7 @@ from scipy import stats
 
 from geosae.evaluate.checks import Check, answered, judge, p_text, skipped
 from geosae.evaluate.measures import Measure
+from geosae.models.aggregation import combine
 from geosae.models.direct import direct_estimates
 from geosae.models.estimates import Estimates
 from geosae.models.uncertainty import Z95
@@ -50,22 +51,23 @@ def compare_regions(estimates: Estimates) -> pd.DataFrame:
     parts = []
     for group, names, level in levels:
         direct = direct_estimates(problem, group)
-        member = group == np.arange(len(names))[:, None]
+        estimate, error = combine(
+            estimates.estimate, estimates.uncertainty, problem.population, group, problem.bounds
+        )
         for column, indicator in enumerate(problem.indicators):
             if not indicator.is_additive:
                 continue
-            estimate, se = _group_means(estimates, column, member)
             part = pd.DataFrame(
                 {
                     "level": level,
                     "region": names,
                     "indicator": indicator.name,
-                    "estimate": estimate,
-                    "se": se,
+                    "estimate": estimate[:, column],
+                    "se": error.se[:, column] if error else np.nan,
                     "direct": direct.estimate[:, column],
                     "direct_se": direct.se[:, column],
                     "clusters": direct.clusters,
-                    "population": member @ problem.population,
+                    "population": np.bincount(group, problem.population),
                 }
             )
             z = _gaps(part["estimate"], part["se"], part["direct"], part["direct_se"] ** 2)
@@ -73,20 +75,18 @@ def compare_regions(estimates: Estimates) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame({"indicator": []})
 
 
-def check_regions(rows: pd.DataFrame, measure: Measure) -> Check:
+def check_regions(rows: pd.DataFrame, measure: Measure, benchmarked: bool = False) -> Check:
     """Brown's test over the regions and for the country, on rows of `compare_regions`."""
     rows = rows.dropna(subset="z") if len(rows) else rows
     if rows.empty:
         reason = "The indicator does not add up over areas, or the survey gives no standard error."
         return skipped("regions", reason, measure.name)
-    if np.allclose(rows["estimate"], rows["direct"], rtol=1e-6, atol=0):
-        reason = "The estimates are benchmarked to the survey, so they agree by construction."
-        return skipped("regions", reason, measure.name)
     # A region's variance rests on few clusters, so its gap follows Student's t.
     tail = stats.t.sf(rows["z"].abs(), np.maximum(rows["clusters"] - 1, 1))
     rows = rows.assign(z=stats.norm.isf(np.maximum(tail, 1e-300)))
     country, regions = (rows[rows["level"] == level] for level in ("country", "region"))
-    sentences, statistics = [], {}
+    sentences = ["This is before benchmarking."] if benchmarked else []
+    statistics = {}
     for row in country.itertuples():
         statistics["country_p"] = p = 2 * stats.norm.sf(row.z)
         sentences.append(
@@ -108,10 +108,14 @@ def check_regions(rows: pd.DataFrame, measure: Measure) -> Check:
     least = min(statistics.get(key, 1.0) for key in ("p", "country_p"))
     return answered(
         "regions",
-        judge(warning=least < _DOUBTFUL, fail=least < _REJECTED),
+        judge(warning=least < _DOUBTFUL, fail=least < _REJECTED and not benchmarked),
         " ".join(sentences),
-        "The map would contradict the survey's published figures. Check that the population and "
-        "the weights are of the same year, turn on region effects, or benchmark the estimates.",
+        "Check that the population and the weights are of the same year, and try region effects. "
+        + (
+            "Benchmarking has moved the estimates far, and cannot mend a biased model."
+            if benchmarked
+            else "Benchmark the estimates if they must match the survey's published figures."
+        ),
         statistics,
         measure.name,
     )
@@ -120,18 +124,3 @@ def check_regions(rows: pd.DataFrame, measure: Measure) -> Check:
 def _gaps(estimate: pd.Series, se: pd.Series, direct: pd.Series, variance: pd.Series) -> pd.Series:
     """Differences in standard errors. A model with no intervals is taken as exact."""
     return (estimate - direct) / np.sqrt(variance.where(variance > 0) + se.fillna(0.0) ** 2)
-
-
-def _group_means(
-    estimates: Estimates, column: int, member: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    estimate = estimates.estimate[:, column]
-    known = np.isfinite(estimate)
-    weight = (member * estimates.problem.population)[:, known]
-    total = weight.sum(axis=1, keepdims=True)
-    weight = weight / np.where(total > 0, total, np.nan)
-    mean = weight @ estimate[known]
-    if estimates.uncertainty is None:
-        return mean, np.full(len(mean), np.nan)
-    errors = estimates.uncertainty.draws[:, known, column] - estimate[known]
-    return mean, np.sqrt(np.mean((errors @ weight.T) ** 2, axis=0))

@@ -28,7 +28,7 @@ class Diagnosis:
     """A fitted model with its estimates: all that the checks need."""
 
     estimates: Estimates
-    model: Estimator | None  # None for estimates that were added up from smaller areas
+    model: Estimator
     direct: DirectEstimates
     table: pd.DataFrame
     measures: dict[str, Measure]
@@ -40,13 +40,14 @@ class Diagnosis:
         checks = [check_reliability(rows, measure) for measure, rows in self._by_indicator()]
         # Warnings about the checks' own working would say nothing about the estimates.
         with single_threaded(), collect_warnings(forward=False):
-            summary = self.model.summary() if self.model else ModelSummary()
-            regions = agreement.compare_regions(self.estimates)
-            parts: list[Findings] = [(checks, {"regions": regions})]
+            summary = self.model.summary()
+            parts: list[Findings] = [(checks, {})]
             if self.estimates.method != "direct":
-                parts.append(self._against_the_survey(regions))
-                if self.model:
-                    parts += [self._of_the_model(summary), self._out_of_sample(self.model, summary)]
+                parts += [
+                    self._against_the_survey(),
+                    self._of_the_model(summary),
+                    self._out_of_sample(summary),
+                ]
         return Diagnostics(
             in_order(check for found, _ in parts for check in found),
             {name: t for _, tables in parts for name, t in tables.items() if t is not None},
@@ -69,18 +70,19 @@ class Diagnosis:
         except GeosaeError:
             return self.direct.variance
 
-    def _against_the_survey(self, regions: pd.DataFrame) -> Findings:
-        checks = []
+    def _against_the_survey(self) -> Findings:
+        before = self.estimates.unbenchmarked
+        checks, regions = [], agreement.compare_regions(before or self.estimates)
         for column, (measure, rows) in enumerate(self._by_indicator()):
+            own_regions = regions[regions["indicator"] == measure.name]
             checks += [
                 check_precision(rows, measure),
                 agreement.check_areas(rows.assign(variance=self._variances[:, column]), measure),
-                agreement.check_regions(regions[regions["indicator"] == measure.name], measure),
+                agreement.check_regions(own_regions, measure, benchmarked=before is not None),
             ]
-        return checks, {}
+        return checks, {"regions": regions}
 
     def _of_the_model(self, summary: ModelSummary) -> Findings:
-        assert self.model is not None
         problem = self.model.problem_
         weights = representation.covariate_weights(problem, summary)
         residuals, residual_points = fit.check_normality("residuals", fit.residuals(summary))
@@ -104,15 +106,16 @@ class Diagnosis:
         checks = [fit.check_fit(summary), residuals, effects, shrinkage, balance, extrapolation]
         return checks, tables
 
-    def _out_of_sample(self, model: Estimator, summary: ModelSummary) -> Findings:
+    def _out_of_sample(self, summary: ModelSummary) -> Findings:
         problem, held_out = self.estimates.problem, summary.held_out
         if np.count_nonzero(problem.n) < cross_validation.FEWEST_AREAS:
             return [skipped("cross_validation", "Too few areas have a sample.")], {}
-        if held_out is None and not self.settings.folds:
+        folds = self.settings.folds
+        if held_out is None and not folds:
             return [skipped("cross_validation", "Cross-validation is turned off.")], {}
         if held_out is None:
             try:
-                held_out = cross_validation.predict_held_out(problem, model, self.settings.folds)
+                held_out = cross_validation.predict_held_out(problem, self.model, folds)
             except (GeosaeError, np.linalg.LinAlgError) as error:
                 reason = f"The model could not be fitted to part of the survey: {error}"
                 return [skipped("cross_validation", reason)], {}

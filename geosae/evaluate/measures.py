@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from geosae.models.indicators import Indicator
+from geosae.models.indicators import POVERTY_POWERS, Indicator
 from geosae.models.problem import Problem
 
 Scale = Literal["rate", "percent", "positive", "signed"]
@@ -40,6 +40,18 @@ class Measure:
     def unit(self) -> str:
         """What follows a displayed value."""
         return "%" if self.factor == 100 else ""
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The range of an indicator that adds up."""
+        return -math.inf if self.scale == "signed" else 0, 1 if self.unit else math.inf
+
+    @property
+    def extreme(self) -> str:
+        """The word for the areas that are ranked first."""
+        if self.name in POVERTY_POWERS:
+            return "poorest"
+        return "highest" if self.poorest == "high" else "lowest"
 
     def format(self, value: float) -> str:
         """A value for a reader.

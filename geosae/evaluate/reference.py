@@ -7,13 +7,24 @@ from scipy import stats
 from geosae.errors import InputError
 from geosae.evaluate.checks import Check, answered, judge, skipped
 from geosae.evaluate.measures import Measure
-from geosae.io.columns import as_numbers
+from geosae.evaluate.settings import ReferenceSettings
+from geosae.io.columns import as_numbers, find_column
 from geosae.io.ids import match_ids
 from geosae.runtime.notices import counted, listing, warn
 
 _FEWEST_AREAS = 3
 _LOW_CORRELATION, _NO_CORRELATION = 0.6, 0.3
 _LOW_COVERAGE, _NO_COVERAGE = 0.85, 0.6
+
+
+def read_reference(settings: ReferenceSettings) -> pd.DataFrame:
+    """The values of a project file's reference, by area id, with indicators' names as columns."""
+    from geosae.io.tables import read_table
+
+    table, source = read_table(settings.path), settings.path.name
+    ids = table[find_column(table, settings.id, source)]
+    named = {new: table[find_column(table, old, source)] for new, old in settings.columns.items()}
+    return (pd.DataFrame(named) if named else table).set_axis(pd.Index(ids))
 
 
 def align_reference(
@@ -26,11 +37,12 @@ def align_reference(
             f"{source} has no column named after an indicator ({listing(measures)}); it has "
             f"{listing(values.columns)}. Rename one, or say which it is with `columns`."
         )
-    ids = match_ids(values.index.to_series().reset_index(drop=True), areas)
+    stated, values = values.index, values.reset_index(drop=True)
+    ids = match_ids(pd.Series(stated), areas)
     known = ids.notna().to_numpy()
     if not known.any():
         raise InputError(
-            f"None of the ids in {source} ({listing(values.index, 3)}) is an area "
+            f"None of the ids in {source} ({listing(stated, 3)}) is an area "
             f"({listing(areas, 3)}). Use the column that holds the areas' ids."
         )
     if ids[known].duplicated().any():
@@ -39,7 +51,7 @@ def align_reference(
     if not known.all():
         warn(
             f"Left out {counted(int((~known).sum()), 'row')} of {source} with an id that is no "
-            f"area: {listing(values.index[~known])}."
+            f"area: {listing(stated[~known])}."
         )
     aligned = pd.DataFrame({name: as_numbers(values[name], source)[known] for name in names})
     for name in names:

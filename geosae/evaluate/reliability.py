@@ -20,15 +20,21 @@ _FEWEST_AREAS = 3
 
 
 def grade(
-    figures: Mapping[str, Floats], measure: Measure, settings: DiagnosticSettings
+    figures: Mapping[str, Floats],
+    measure: Measure,
+    settings: DiagnosticSettings,
+    spread: float | None = None,
 ) -> NDArray[np.str_]:
-    """The grade of each area of one indicator, from its estimate, se, lower and upper."""
+    """The grade of each area of one indicator, from its estimate, se, lower and upper.
+
+    `spread` is the standard deviation of the areas' estimates, if these are not the areas.
+    """
     estimate, se = figures["estimate"], figures["se"]
     # A standard error of zero comes from a sample with no variation, not from certainty.
     known = np.isfinite(estimate) & (se > 0)
     with np.errstate(divide="ignore", invalid="ignore"):
         if measure.scale == "signed" and known.any():
-            level = np.searchsorted(settings.spread_limits, se / np.nanstd(estimate))
+            level = np.searchsorted(settings.spread_limits, se / (spread or np.nanstd(estimate)))
         else:
             level = np.searchsorted(settings.cv_limits, se / np.abs(estimate))
     if measure.scale == "rate":

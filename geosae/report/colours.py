@@ -48,6 +48,13 @@ def estimate_classes(values: ArrayLike, measure: Measure) -> Classes:
     return classify(values, ESTIMATE_SCALE, measure.factor, measure.unit, measure.poorest == "low")
 
 
+def chance_classes() -> Classes:
+    """Fixed classes of a probability."""
+    labels = ["under 10%", "10 to 33%", "33 to 67%", "67 to 90%", "90% or more"]
+    colours = [to_hex(colour) for colour in colormaps["Blues"](np.linspace(0.08, 0.88, 5))]
+    return Classes([0.1, 0.33, 0.67, 0.9], colours, labels)
+
+
 def classify(
     values: ArrayLike, scale: str, factor: int = 1, unit: str = "", dark_low: bool = False
 ) -> Classes:

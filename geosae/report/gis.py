@@ -1,20 +1,24 @@
 """Vector files for a GIS: the GeoPackage, and on request GeoJSON, GeoParquet and a shapefile."""
 
+import json
 from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyogrio
 import shapely
+from pyarrow import parquet
 from shapely.affinity import translate
 
 from geosae.geometry.projection import WGS84, project
 from geosae.report.qgis import GEOMETRY_COLUMN, layer_styles
 from geosae.report.run import Run
 from geosae.report.shapes import Shapes
-from geosae.report.tables import short_names, write_csv
+from geosae.report.tables import arrow_parts, short_names, write_csv
 
+_SUBAREAS_AT_A_TIME = 250_000
 _SHAPEFILE_NAME_LENGTH = 10
 _SHAPEFILE_ENDINGS = {
     "rank_lower": "rl",
@@ -33,35 +37,67 @@ _SHAPEFILE_ENDINGS = {
 }
 
 
-def area_layer(run: Run, *, ranks: bool = True) -> gpd.GeoDataFrame:
+def area_layer(run: Run) -> gpd.GeoDataFrame:
     """A row per area with all its figures, in the boundaries' own CRS."""
     assert run.areas is not None
     shapes = run.areas[["area", run.areas.geometry.name]]
-    table = run.by_area(ranks=ranks).merge(shapes, on="area", how="outer", sort=False)
+    table = run.by_area().merge(shapes, on="area", how="left")
     return gpd.GeoDataFrame(table, geometry=shapes.geometry.name)
+
+
+def subarea_layer(run: Run) -> gpd.GeoDataFrame:
+    """A row per subarea with its estimates, in the boundaries' own CRS."""
+    assert run.areas is not None and run.subareas is not None
+    return gpd.GeoDataFrame(run.by_subarea(), geometry=_in_crs_of(run.subareas.geometry, run.areas))
 
 
 def write_geopackage(run: Run, path: Path) -> None:
     """Write the layers areas and subareas, and their QGIS styles."""
-    layers = {"areas": area_layer(run)}
+    assert run.areas is not None
+    _write_layer(area_layer(run), path, "areas")
+    columns: list[str] = []
     if run.subareas is not None:
-        shapes = _in_crs_of(run.subareas.geometry, layers["areas"])
-        layers["subareas"] = gpd.GeoDataFrame(run.by_subarea(), geometry=shapes)
-    for name, layer in layers.items():
-        pyogrio.write_dataframe(
-            layer,
-            path,
-            layer=name,
-            driver="GPKG",
-            promote_to_multi=True,
-            use_arrow=True,
-            dataset_options={"VERSION": "1.2"},  # older QGIS warns about any later one
-            layer_options={"GEOMETRY_NAME": GEOMETRY_COLUMN},
-        )
-    styles = layer_styles(run, list(layers.get("subareas", [])))
+        table = run.by_subarea()
+        columns = list(table.columns)
+        # A part at a time, so that a second copy of all the shapes is never in memory.
+        for start in range(0, len(table), _SUBAREAS_AT_A_TIME):
+            rows = slice(start, start + _SUBAREAS_AT_A_TIME)
+            shapes = _in_crs_of(run.subareas.geometry.iloc[rows], run.areas)
+            part = gpd.GeoDataFrame(table.iloc[rows], geometry=shapes)
+            _write_layer(part, path, "subareas", append=start > 0)
+    pyogrio.write_dataframe(layer_styles(run, columns), path, "layer_styles", "GPKG", FID="id")
+
+
+def _write_layer(layer: gpd.GeoDataFrame, path: Path, name: str, append: bool = False) -> None:
+    shapes = layer.geometry.to_numpy().copy()
+    single = shapely.get_type_id(shapes) == shapely.GeometryType.POLYGON
+    shapes[single] = shapely.multipolygons(shapes[single, None])
     pyogrio.write_dataframe(
-        styles, path, layer="layer_styles", driver="GPKG", layer_options={"FID": "id"}
+        layer.set_geometry(gpd.GeoSeries(shapes, layer.index, layer.crs).array),
+        path,
+        layer=name,
+        driver="GPKG",
+        append=append,
+        use_arrow=True,
+        dataset_options={"VERSION": "1.2"},  # older QGIS warns about any later one
+        layer_options={"GEOMETRY_NAME": GEOMETRY_COLUMN},
     )
+
+
+def write_geoparquet(table: gpd.GeoDataFrame, path: Path) -> None:
+    """Write GeoParquet 1.0 a part at a time, where geopandas would copy the whole table."""
+    shapes, name = table.geometry.to_numpy(), table.geometry.name
+    plain = pd.DataFrame(table).drop(columns=name)
+    column = {"encoding": "WKB", "geometry_types": [], "crs": table.crs.to_json_dict()}
+    geo = {"version": "1.0.0", "primary_column": "geometry", "columns": {"geometry": column}}
+    fields = pa.Schema.from_pandas(plain, preserve_index=False).remove_metadata()
+    schema = fields.append(pa.field("geometry", pa.binary())).with_metadata(
+        {"geo": json.dumps(geo)}
+    )
+    with parquet.ParquetWriter(path, schema, use_dictionary=["area"]) as writer:
+        for rows, part in arrow_parts(plain, fields):
+            geometry = pa.array(shapely.to_wkb(shapes[rows]), pa.binary())
+            writer.write_table(pa.table([*part.columns, geometry], schema=schema))
 
 
 def write_geojson(run: Run, path: Path) -> None:

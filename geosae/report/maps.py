@@ -15,6 +15,7 @@ from matplotlib.patches import Patch
 from matplotlib.path import Path as Drawing
 
 from geosae.evaluate.measures import Measure
+from geosae.report.charts import draw_ranks
 from geosae.report.colours import INK, MUTED, NO_VALUE, estimate_classes
 from geosae.report.run import Run
 from geosae.report.shapes import Outline, Shapes, rings
@@ -26,7 +27,7 @@ _HATCH = "/////"
 _NO_DATES = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
 
 
-def write_maps(run: Run, folder: Path, formats: Iterable[str], title: str | None) -> None:
+def write_maps(run: Run, folder: Path, formats: Iterable[str]) -> None:
     """Write map_{indicator} in each of the image formats."""
     used: set[str] = set()
     for measure in run.shown_order:
@@ -34,15 +35,28 @@ def write_maps(run: Run, folder: Path, formats: Iterable[str], title: str | None
         while stem.casefold() in used:
             stem += "_"
         used.add(stem.casefold())
-        with house_style([measure.label, title or ""]):
+        with house_style([measure.label, run.title or ""]):
             figure = Figure()
-            draw_page(figure, run, measure, title)
+            draw_page(figure, run, measure)
             for suffix in formats:
                 path = folder / f"{stem}.{suffix}"
                 figure.savefig(path, dpi=_DOTS_PER_INCH, metadata=_NO_DATES.get(suffix))
 
 
-def draw_page(figure: Figure, run: Run, measure: Measure, title: str | None = None) -> Axes:
+def plot(run: Run, measure: Measure, axes: Axes | None) -> Axes:
+    """Draw through pyplot, for a person at a prompt: a map, or else the ranked intervals."""
+    from matplotlib import pyplot
+
+    with house_style([measure.label, run.title or ""]):
+        if axes is None and run.areas is not None:
+            return draw_page(pyplot.figure(), run, measure)
+        axes = axes or pyplot.subplots(figsize=(7, 4))[1]
+        (draw_ranks if run.areas is None else draw_map)(axes, run, measure)
+        axes.set_title(measure.label, loc="left", weight="bold")
+        return axes
+
+
+def draw_page(figure: Figure, run: Run, measure: Measure) -> Axes:
     """Fill `figure` with a map, its heading, its legend and a note on the method."""
     assert run.outline is not None
     size = np.maximum(run.outline.size / run.outline.size.max() * _LONG_SIDE, [3.6, 2.8])
@@ -54,7 +68,7 @@ def draw_page(figure: Figure, run: Run, measure: Measure, title: str | None = No
     heading = figure.text(left, 1 - 0.42 / height, measure.label, size=15, weight="bold")
     heading.set_fontsize(min(15, 15 * 7 * width / len(measure.label)))
     subject = f"Estimates for {len(rows):,} areas"
-    subtitle = f"{title} · {subject}" if title else subject
+    subtitle = f"{run.title} · {subject}" if run.title else subject
     figure.text(left, 1 - 0.68 / height, subtitle, size=10, color=MUTED)
     note = f"Method: {run.method}. Classes hold about equally many areas. Equal-area projection."
     if rows["se"].notna().any():

@@ -9,8 +9,12 @@ import pandas as pd
 
 from geosae.evaluate.checks import Diagnostics
 from geosae.evaluate.measures import Measure
+from geosae.evaluate.ranking import count_people, rank_areas
+from geosae.evaluate.reference import compare_with_reference
 from geosae.evaluate.settings import DiagnosticSettings
-from geosae.models.problem import Floats
+from geosae.models.aggregation import combine
+from geosae.models.problem import Floats, Ints
+from geosae.models.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
     import geopandas as gpd
@@ -18,7 +22,8 @@ if TYPE_CHECKING:
     from geosae.report.shapes import Outline
 
 SUBAREA_COLUMNS = ("subarea", "area", "population", "area_km2", "lon", "lat")
-_ESTIMATE_COLUMNS = ("estimate", "se", "lower", "upper", "cv", "direct", "direct_se", "reliability")
+_INTERVAL_COLUMNS = ["estimate", "se", "lower", "upper"]
+_ESTIMATE_COLUMNS = (*_INTERVAL_COLUMNS, "cv", "direct", "direct_se", "reliability")
 
 
 class Diagnoser(Protocol):
@@ -31,24 +36,47 @@ class Diagnoser(Protocol):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Run:
-    """Estimates and what is known about them. It holds no row of the survey."""
+    """Estimates and what is known about them."""
 
     table: pd.DataFrame
     warnings: list[str]
     measures: dict[str, Measure]
     settings: DiagnosticSettings
     diagnoser: Diagnoser
+    counts_people: bool = True  # False if the population had no size, and so counts rows
     regions: pd.Series | None = None  # by area id
+    reference: pd.DataFrame | None = None  # trusted values, by area id and indicator
     draws: Floats | None = None  # plausible truths: replicates by areas by indicators
     subarea_estimates: pd.DataFrame | None = None  # by subarea id
     areas: "gpd.GeoDataFrame | None" = None
     subareas: "gpd.GeoDataFrame | None" = None
     record: dict[str, Any] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def diagnostics(self) -> Diagnostics:
         """The checks of the model and the estimates, worked out when first asked for."""
-        return self.diagnoser.diagnostics
+        if self.reference is None:
+            return self.diagnoser.diagnostics
+        compared = compare_with_reference(self.table, self.reference, self.measures)
+        return self.diagnoser.diagnostics.replacing("reference", *compared)
+
+    @cached_property
+    def ranks(self) -> pd.DataFrame:
+        """For each row of `table`: its rank and rank interval, its chances, and its people."""
+        parts = []
+        for column, (name, measure) in enumerate(self.measures.items()):
+            rows = self.table[self.table["indicator"] == name]
+            draws = None if self.draws is None else self.draws[..., column]
+            threshold, share = self.settings.thresholds.get(name), self.settings.poorest_share
+            part = rank_areas(rows, draws, measure, threshold, share)
+            of_people = measure.scale == "rate" and self.counts_people
+            parts.append(part.join(count_people(rows) * (1 if of_people else np.nan)))
+        return pd.concat(parts)
+
+    @property
+    def title(self) -> str | None:
+        """What the run is called."""
+        return self.record.get("title")
 
     @property
     def method(self) -> str:
@@ -71,12 +99,23 @@ class Run:
 
     def ranked_rows(self, indicator: str) -> pd.DataFrame:
         """The same with each area's name, region, ranks, chances and numbers of people."""
-        extra = self.diagnostics.rows("ranks", indicator).set_index("area")
+        extra = self.ranks[self.ranks["indicator"] == indicator].set_index("area")
         return self.rows(indicator).join(self.labels).join(extra.drop(columns="indicator"))
 
     def draws_of(self, indicator: str) -> Floats | None:
         """One indicator's plausible truths, replicates by areas."""
         return None if self.draws is None else self.draws[..., list(self.measures).index(indicator)]
+
+    def added_up(self, measure: Measure, groups: Ints) -> pd.DataFrame:
+        """One indicator's estimate, se, lower and upper for groups, given as a code by area."""
+        rows, draws = self.rows(measure.name), self.draws_of(measure.name)
+        estimate, se, lower, upper = (rows[[name]].to_numpy() for name in _INTERVAL_COLUMNS)
+        error = None if draws is None else Uncertainty(se, lower, upper, draws[..., None])
+        people, bounds = rows["population"].to_numpy(), np.array(measure.bounds)[:, None]
+        estimate, error = combine(estimate, error, people, groups, bounds)
+        parts = [estimate, error.se, error.lower, error.upper] if error else [estimate]
+        table = pd.DataFrame(np.hstack(parts), columns=_INTERVAL_COLUMNS[: len(parts)])
+        return table.reindex(columns=_INTERVAL_COLUMNS)
 
     @cached_property
     def labels(self) -> pd.DataFrame:
@@ -85,7 +124,7 @@ class Run:
         labels = pd.DataFrame({"name": ids}, ids)
         given = pd.DataFrame() if self.areas is None else self.areas.set_index("area")
         if "name" in given:
-            labels["name"] = given["name"].reindex(ids).astype("str").fillna(labels["name"])
+            labels["name"] = given["name"].reindex(ids).fillna(labels["name"]).map(str)
         regions = given.get("region", self.regions)
         return labels if regions is None else labels.assign(region=regions.reindex(ids))
 
@@ -99,16 +138,14 @@ class Run:
         shapes = self.areas.set_index("area").geometry.reindex(self.labels.index)
         return outline_of(shapes, self.labels.get("region"))
 
-    def by_area(self, *, ranks: bool = True) -> pd.DataFrame:
+    def by_area(self) -> pd.DataFrame:
         """A row per area, with the columns `{indicator}`, `{indicator}_se` and so on."""
         parts = [self.labels, self.rows(self.headline)[["population", "n", "in_sample"]]]
         for measure in self.shown_order:
             name = measure.name
-            part = self.rows(name)[list(_ESTIMATE_COLUMNS)]
-            if ranks:
-                extra = self.diagnostics.rows("ranks", name).set_index("area")
-                extra = extra.drop(columns=["indicator", "threshold"])
-                part = part.join(extra.dropna(axis=1, how="all"))
+            rows = self.ranked_rows(name)
+            ranks = rows[self.ranks.columns.drop(["area", "indicator", "threshold"])]
+            part = rows[list(_ESTIMATE_COLUMNS)].join(ranks.dropna(axis=1, how="all"))
             parts.append(part.add_prefix(f"{name}_").rename(columns={f"{name}_estimate": name}))
         return pd.concat(parts, axis=1).reset_index()
 

@@ -1,20 +1,23 @@
-"""Writers of plain tables: CSV, Parquet and Stata."""
+"""Writers of plain tables: CSV and Stata."""
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pandas.io.stata import StataWriterUTF8
 from pyarrow import csv
 
 from geosae.runtime.notices import listing, warn
 
 _ROWS_AT_A_TIME = 50_000
 _STATA_NAME_LENGTH, _STATA_LABEL_LENGTH = 32, 80
+_STATA_WORDS = """aggregate array boolean break byte case catch class colvector complex const continue
+default delegate delete do double else eltypedef end enum explicit export external float for friend
+function global goto if in inline int local long null pragma protected quad rowvector short str strl
+typedef typename using virtual with"""
 _FORMULA = r"\s*[=+@-]"
 
 
@@ -22,9 +25,15 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write UTF-8 with all text quoted and unchanged, and numbers that read back exactly."""
     schema = pa.Schema.from_pandas(table, preserve_index=False)
     with path.open("wb") as file, csv.CSVWriter(file, schema) as writer:
-        for start in range(0, len(table), _ROWS_AT_A_TIME):
-            rows = table.iloc[start : start + _ROWS_AT_A_TIME]
-            writer.write_table(pa.Table.from_pandas(rows, schema, preserve_index=False, nthreads=1))
+        for _, part in arrow_parts(table, schema):
+            writer.write_table(part)
+
+
+def arrow_parts(table: pd.DataFrame, schema: pa.Schema) -> Iterator[tuple[slice, pa.Table]]:
+    """The table in parts that take little memory, each with its rows."""
+    for start in range(0, len(table), _ROWS_AT_A_TIME):
+        rows = slice(start, start + _ROWS_AT_A_TIME)
+        yield rows, pa.Table.from_pandas(table.iloc[rows], schema, preserve_index=False, nthreads=1)
 
 
 def warn_of_formulas(ids: pd.Series) -> None:
@@ -42,7 +51,7 @@ def warn_of_formulas(ids: pd.Series) -> None:
 def write_stata(table: pd.DataFrame, path: Path) -> None:
     """Write a Unicode Stata file. Each variable's label is the column's full name."""
     full_names = [str(name) for name in table.columns]
-    names = short_names(full_names, _STATA_NAME_LENGTH, StataWriterUTF8.RESERVED_WORDS)
+    names = short_names(full_names, _STATA_NAME_LENGTH, _STATA_WORDS.split())
     columns = {name: _for_stata(table.iloc[:, place]) for place, name in enumerate(names)}
     labels = {new: old[:_STATA_LABEL_LENGTH] for new, old in zip(names, full_names, strict=True)}
     pd.DataFrame(columns).to_stata(path, write_index=False, version=118, variable_labels=labels)

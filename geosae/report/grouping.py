@@ -1,0 +1,51 @@
+"""Estimates for groups of areas, graded like those of the areas."""
+
+import numpy as np
+import pandas as pd
+
+from geosae.errors import InputError
+from geosae.evaluate.diagnosis import Diagnosis
+from geosae.evaluate.reliability import grade
+from geosae.models.aggregation import Grouping, aggregate, assign_groups
+from geosae.report.run import Run
+from geosae.runtime.notices import listing, warn
+
+
+def group_table(run: Run, by: Grouping) -> pd.DataFrame:
+    """A row per group and indicator that adds up."""
+    if isinstance(run.diagnoser, Diagnosis):
+        table = aggregate(run.diagnoser.estimates, by)
+    else:
+        table = _from_saved_draws(run, by)
+    grades = []
+    for name, rows in table.groupby("indicator", sort=False):
+        figures = {
+            column: rows[column].to_numpy() for column in ("estimate", "se", "lower", "upper")
+        }
+        spread = run.rows(str(name))["estimate"].std(ddof=0)
+        grades.append(grade(figures, run.measures[str(name)], run.settings, spread))
+    return table.assign(reliability=np.concatenate(grades))
+
+
+def _from_saved_draws(run: Run, by: Grouping) -> pd.DataFrame:
+    """The same without direct estimates, which need the survey."""
+    areas = run.rows(run.headline)
+    if isinstance(by, str):
+        known = {"nation": pd.Series("nation", areas.index), "region": run.regions}
+        if (named := known.get(by)) is None:
+            raise InputError(f"This result has no {by!r}. Give 'nation', or each area's group.")
+        by = named
+    groups, names = assign_groups(areas.index, by)
+    if others := [name for name, measure in run.measures.items() if not measure.additive]:
+        message = f"Left out {listing(others)}: only means and poverty measures add up."
+        if len(others) == len(run.measures):
+            raise InputError(message)
+        warn(message)
+    totals = areas[["n", "population"]].groupby(groups).sum()
+    parts = []
+    for measure in (measure for measure in run.measures.values() if measure.additive):
+        keys = pd.DataFrame({"group": names, "indicator": measure.name, "method": run.method})
+        rows = run.added_up(measure, groups)
+        cv = rows["se"] / rows["estimate"].abs().replace(0, np.nan)
+        parts.append(keys.join([rows.assign(cv=cv, direct=np.nan, direct_se=np.nan), totals]))
+    return pd.concat(parts, ignore_index=True)

@@ -1,0 +1,125 @@
+"""Which files a run leaves, and in which order they are written."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import pandas as pd
+
+from geosae.report.record import record_of, write_record
+from geosae.report.run import Run, covariate_names
+from geosae.report.saved import FILE_NAME, write_saved
+from geosae.report.tables import warn_of_formulas, write_csv, write_stata
+from geosae.runtime.notices import collect_warnings, listing, warn
+from geosae.runtime.settings import Settings
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+
+Format = Literal["geojson", "geoparquet", "shapefile", "geotiff", "stata"]
+
+
+class OutputSettings(Settings):
+    """The [output] table of a project file."""
+
+    title: str | None = None  # of the report and the maps
+    formats: tuple[Format, ...] = ()  # written beside the usual files
+    maps: tuple[Literal["png", "svg", "pdf"], ...] = ("png",)
+    workbook: bool = True
+
+
+def write_outputs(
+    result: Run,
+    folder: Path,
+    settings: OutputSettings | None = None,
+    linked_survey: pd.DataFrame | None = None,
+) -> list[str]:
+    """Write every file of a run into `folder`, and name all that the folder then holds."""
+    from geosae.report.page import write_report
+    from geosae.report.workbook import write_workbook
+
+    settings = settings or OutputSettings()
+    run = replace(result, record=result.record | {"title": settings.title or result.title})
+    folder.mkdir(parents=True, exist_ok=True)
+    with collect_warnings() as raised:
+        write_csv(run.table, folder / "estimates.csv")
+        warn_of_formulas(run.table["area"])
+        if run.subareas is not None:
+            _write_subareas(run.subareas, folder, settings)
+        if "stata" in settings.formats:
+            write_stata(run.table, folder / "estimates.dta")
+            if linked_survey is not None:
+                write_stata(linked_survey, folder / "linked_survey.dta")
+        _write_layers(run, folder, settings)
+    # The files that list warnings come last, so that they hold those of the others.
+    run = replace(run, warnings=list(dict.fromkeys([*run.warnings, *raised])))
+    if run.areas is not None and settings.maps:
+        from geosae.report.maps import write_maps
+
+        write_maps(run, folder, settings.maps)
+    if settings.workbook:
+        write_workbook(run, folder / "estimates.xlsx")
+    write_report(run, folder / "report.html")
+    write_saved(run, folder / FILE_NAME)
+    write_record(record_of(run), folder / "run.json")
+    return sorted(path.name for path in folder.iterdir())
+
+
+def write_covariates(
+    subareas: "gpd.GeoDataFrame",
+    record: dict[str, Any],
+    folder: Path,
+    settings: OutputSettings | None = None,
+) -> list[str]:
+    """Write the covariate table and its record alone, and name all that `folder` then holds."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with collect_warnings() as raised:
+        warn_of_formulas(subareas["area"])
+        _write_subareas(subareas, folder, settings or OutputSettings())
+    warnings = list(dict.fromkeys([*record.get("warnings", ()), *raised]))
+    write_record(record | {"warnings": warnings}, folder / "run.json")
+    return sorted(path.name for path in folder.iterdir())
+
+
+def _write_subareas(subareas: "gpd.GeoDataFrame", folder: Path, settings: OutputSettings) -> None:
+    from geosae.report.gis import write_geoparquet
+
+    table = pd.DataFrame(subareas).drop(columns=subareas.geometry.name)
+    write_csv(table, folder / "covariates.csv")
+    write_geoparquet(subareas, folder / "covariates.parquet")
+    if "stata" in settings.formats:
+        write_stata(table, folder / "covariates.dta")
+    if "geotiff" in settings.formats:
+        from geosae.report.raster import write_geotiff
+
+        bands = table.filter(["population", *covariate_names(table)]).select_dtypes("number")
+        sums = {name for name in bands if name.endswith(_ADDED_UP)}
+        write_geotiff(subareas, bands, sums, "area_km2", folder / "covariates.tif")
+
+
+_ADDED_UP = ("population", "_sum", "_count", "_length_km", "_area_km2")
+
+
+def _write_layers(run: Run, folder: Path, settings: OutputSettings) -> None:
+    if run.areas is None:
+        if unmet := [name for name in settings.formats if name != "stata"]:
+            warn(f"Did not write {listing(unmet)}: add boundaries with `with_boundaries` first.")
+        return
+    from geosae.report import gis
+
+    gis.write_geopackage(run, folder / "estimates.gpkg")
+    if "geojson" in settings.formats:
+        gis.write_geojson(run, folder / "estimates.geojson")
+    if "geoparquet" in settings.formats:
+        gis.write_geoparquet(gis.area_layer(run), folder / "estimates.parquet")
+    if "shapefile" in settings.formats:
+        gis.write_shapefile(run, folder / "estimates.shp")
+    if "geotiff" not in settings.formats:
+        return
+    if run.subareas is None:
+        warn("Did not write estimates.tif: only a project file's run has a grid of subareas.")
+        return
+    from geosae.report.raster import write_geotiff
+
+    bands = run.by_subarea().drop(columns=["subarea", "area"])
+    write_geotiff(run.subareas, bands, {"population"}, "population", folder / "estimates.tif")
