@@ -19,6 +19,7 @@ class Estimates:
     estimate: Floats
     uncertainty: Uncertainty | None
     subareas: pd.DataFrame | None = None  # by subarea id; a column per indicator that adds up
+    unbenchmarked: "Estimates | None" = None  # what these were, if they are benchmarked
 
 
 def fit_estimates(problem: Problem, estimator: Estimator, seed: int) -> Estimates:
@@ -26,7 +27,7 @@ def fit_estimates(problem: Problem, estimator: Estimator, seed: int) -> Estimate
     with single_threaded():
         estimate = estimator.fit(problem, seed).predict()
         uncertainty = estimator.uncertainty(estimate)
-        by_subarea = estimator.predict_subareas() if problem.level == "subarea" else None
+        by_subarea = estimator.predict_subareas() if problem.links is not None else None
     subareas = None
     if by_subarea is not None:
         names = [indicator.name for indicator in problem.indicators]

@@ -1,6 +1,7 @@
 """The error of a set of estimates, in the one form that everything downstream uses."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from typing import Self
 
 import numpy as np
@@ -47,6 +48,15 @@ class Uncertainty:
         lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
         se = np.sqrt(np.mean((draws - estimate) ** 2, axis=0))
         return cls(se, np.minimum(lower, estimate), np.maximum(upper, estimate), draws)
+
+    @classmethod
+    def stack(cls, columns: Sequence["Uncertainty"]) -> Self:
+        """Join those of single indicators, whose arrays lack the last axis."""
+        return cls(*(np.stack([getattr(c, f.name) for c in columns], -1) for f in fields(cls)))
+
+    def of_indicators(self, columns: int | list[int]) -> Self:
+        """That of some indicators, or of a single one."""
+        return type(self)(*(getattr(self, f.name)[..., columns] for f in fields(self)))
 
     @classmethod
     def _normal(cls, estimate: Floats, se: Floats, draws: Floats, bounds: Floats) -> Self:

@@ -18,6 +18,10 @@ class Scale:
         """Whether an indicator with these direct estimates and bounds can be put on the scale."""
         return True
 
+    def is_inside(self, values: Floats) -> np.ndarray:
+        """Where the scale has a finite slope, so that `variance` holds."""
+        return np.ones(len(values), bool)
+
     def forward(self, values: Floats) -> Floats:
         return values
 
@@ -64,6 +68,9 @@ class ArcsineScale(Scale):
 
     def suits(self, estimates: Floats, bounds: Floats) -> bool:
         return bool(bounds[0] == 0 and bounds[1] == 1)
+
+    def is_inside(self, values: Floats) -> np.ndarray:
+        return (values > 0) & (values < 1)
 
     def forward(self, values: Floats) -> Floats:
         return np.arcsin(np.sqrt(np.clip(values, 0, 1)))

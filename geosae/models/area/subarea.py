@@ -1,0 +1,200 @@
+"""The subarea model: a Fay-Herriot model of subareas, with effects of areas too."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from geosae.errors import InputError
+from geosae.models.area.base import DirectEstimateModel, in_poverty_order, warn_of_zero_variance
+from geosae.models.area.evidence import Domains, Evidence, coefficient_table, design_rows
+from geosae.models.area.two_levels import Method, Targets, TwoLevelEffects
+from geosae.models.base import ModelSummary
+from geosae.models.bootstrap import bootstrap_errors
+from geosae.models.design_variance import pair_codes
+from geosae.models.direct import domain_estimates
+from geosae.models.problem import Floats, Problem
+from geosae.models.uncertainty import DRAWS, Uncertainty
+from geosae.models.unit.design import Design
+from geosae.runtime.notices import listing
+
+
+@dataclass(kw_only=True)
+class SubareaModel(DirectEstimateModel):
+    """Models the direct estimates of sampled subareas, and adds subareas up (Torabi and Rao 2014).
+
+    A subarea's direct estimate is y = x b + v + u + e, with an effect v of its area, an effect u
+    of its own and a sampling error e of known variance. Every subarea gets its best linear
+    unbiased prediction, and an area's estimate is their population-weighted mean. It estimates
+    means and poverty measures.
+
+    Parameters
+    ----------
+    variance_method
+        "reml", or "amrl", which never puts the variance of area effects at zero.
+    transform
+        "none", "log", "arcsine", or "auto": arcsine for shares and log for positive indicators.
+    smooth
+        Whether to smooth the sampling variances. By default those worked out from households
+        are smoothed, and a survey's own `variance` stands.
+    bootstrap
+        The number of replicates of a parametric bootstrap; 0 gives the analytic MSE.
+
+    Examples
+    --------
+    >>> import geosae
+    >>> households, subareas = geosae.demo_tables()
+    >>> survey = geosae.Survey(households, "poor", "area", "subarea", "weight", "cluster")
+    >>> population = geosae.Population(subareas, "area", ["lights", "ndvi"], "subarea", "people")
+    >>> len(geosae.estimate(survey, population, method=SubareaModel()).table)
+    80
+    """
+
+    name: ClassVar[str] = "subarea"
+    pipeline_defaults: ClassVar[dict[str, Any]] = {"select": "lasso", "area_means": True}
+
+    variance_method: Method = "reml"
+
+    def predict_subareas(self) -> Floats:
+        values = [fit.subareas for fit in self.fits_ if isinstance(fit, _Fit)]
+        return in_poverty_order(self.problem_, np.column_stack(values))
+
+    def predict(self) -> Floats:
+        return np.clip(self.problem_.averaging @ self.predict_subareas(), *self.problem_.bounds)
+
+    def _domains(self, problem: Problem) -> Domains:
+        sample, links = problem.sample, problem.links
+        if links is None or sample.place is None:
+            raise InputError(
+                "The subarea model needs the subarea of each survey row and of each row of the "
+                "population. Name both columns, or use the method 'fh'."
+            )
+        if others := [each.name for each in problem.indicators if not each.is_additive]:
+            raise InputError(
+                f"The subarea model cannot estimate {listing(others)}, since subareas do not add "
+                "up to it. Use the method 'ebp' or 'fh'."
+            )
+        # Places that can only be one and the same subarea are one domain.
+        certain = np.diff(links.indptr) == 1
+        first_candidate = links.indices[np.minimum(links.indptr[:-1], links.nnz - 1)]
+        key = np.where(certain, first_candidate, links.shape[1] + np.arange(len(certain)))
+        domain, first = pair_codes(sample.area, key[sample.place])
+        self.links_ = links[sample.place[first]]
+        direct = domain_estimates(problem, domain, len(first))
+        return Domains(direct, self.links_ @ problem.units.x, sample.area[first], are_subareas=True)
+
+    def _fit_indicator(self, evidence: Evidence) -> "_Fit":
+        problem, area = evidence.problem, evidence.problem.sample.area
+        design = evidence.design(spare=4)
+        entries = np.ones(len(area)), (area, np.arange(len(area)))
+        members = sparse.csr_array(entries, shape=(len(problem.areas), len(area)))
+        data = design.x, evidence.y, evidence.sampling, area, members
+        effects = TwoLevelEffects(*data, self.variance_method).fitted()
+        if effects.area_variance == 0:
+            warn_of_zero_variance(evidence.name)
+        units = Targets(
+            problem.units.area,
+            design_rows(design, problem.units.x),
+            *np.ones((2, len(problem.units.area))),
+            _claims(self.links_[evidence.rows], problem),
+        )
+        return _Fit(evidence, design, effects, units)
+
+
+def _claims(links: sparse.csr_array, problem: Problem) -> sparse.csr_array:
+    """Subareas by places: the chance that a place's effect is that subarea's."""
+    pairs = links.tocoo()
+    chance = pairs.data * (problem.units.area[pairs.col] == problem.sample.area[pairs.row])
+    # Places count as independent, so together they may not claim more than a whole subarea.
+    chance = chance / np.maximum(np.bincount(pairs.col, chance), 1)[pairs.col]
+    return sparse.csr_array((chance, (pairs.col, pairs.row)), shape=links.shape[::-1])
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    evidence: Evidence
+    design: Design
+    effects: TwoLevelEffects
+    units: Targets
+
+    @cached_property
+    def subareas(self) -> Floats:
+        moments = self.effects.mean(self.units), self.effects.conditional(self.units)
+        return np.clip(self.evidence.scale.moments(*moments)[0], *self.evidence.bounds)
+
+    @property
+    def estimate(self) -> Floats:
+        return np.clip(self.evidence.problem.averaging @ self.subareas, *self.evidence.bounds)
+
+    @cached_property
+    def plausible(self) -> TwoLevelEffects:
+        """The model that errors are judged under. A variance of zero would claim too much."""
+        if self.effects.area_variance > 0:
+            return self.effects
+        return replace(self.effects, method="amrl").fitted()
+
+    def uncertainty(self, replicates: int, seed: int) -> Uncertainty:
+        if replicates:
+            errors = bootstrap_errors(self, replicates, seed)[..., 0]
+        else:
+            errors = self._analytic_errors(np.random.default_rng(seed))
+        return Uncertainty.from_errors(self.estimate, errors, self.evidence.bounds)
+
+    def simulate(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """New direct estimates, and the areas' true means."""
+        model, units = self.plausible, self.units
+        of_areas = np.sqrt(model.area_variance) * rng.standard_normal(model.members.shape[0])
+        of_units = np.sqrt(model.subarea_variance) * rng.standard_normal(len(units.area))
+        truth = self.evidence.back(units.x @ model.coefficients + of_areas[units.area] + of_units)
+        unclaimed = np.maximum(1 - units.places.power(2).sum(axis=0), 0)
+        noise = np.sqrt(model.sampling + model.subarea_variance * unclaimed)
+        y = model.x @ model.coefficients + of_areas[model.area] + units.places.T @ of_units
+        y += noise * rng.standard_normal(len(y))
+        return y, (self.evidence.problem.averaging @ truth)[:, None]
+
+    def refit(self, sample: Floats, rng: np.random.Generator) -> Floats:
+        """The areas' estimates."""
+        return replace(self, effects=replace(self.effects, y=sample).fitted()).estimate[:, None]
+
+    def summary(self) -> ModelSummary:
+        effects = self.effects
+        marginal = effects.x @ effects.coefficients
+        conditional = marginal + effects.area_effects[effects.area]
+        variances = {"area": effects.area_variance, "subarea": effects.subarea_variance}
+        return ModelSummary(
+            parameters={"variance_method": effects.method},
+            variances={level: float(variance) for level, variance in variances.items()},
+            coefficients=coefficient_table(self.design, effects.coefficients, effects.covariance),
+            fitted=self.evidence.fitted_table(marginal, conditional, sum(variances.values())),
+            area_effects=np.where(self.evidence.problem.n > 0, effects.area_effects, np.nan),
+            shrinkage=effects.shrinkage,
+        )
+
+    def _analytic_errors(self, rng: np.random.Generator) -> Floats:
+        """Draws whose mean square is the second-order MSE of each area."""
+        model, areas = self.plausible, self._linearised_areas()
+        own = model.conditional(areas) + (model.mean(areas) - self.effects.mean(areas)) ** 2
+        if model is self.effects:
+            # The plug-in variance is too small by as much again, unless the fit is adjusted.
+            own += (2 if model.method == "reml" else 1) * model.variance_error(areas)
+        loadings = model.loadings(areas)
+        errors = np.sqrt(own) * rng.standard_normal((DRAWS, len(own)))
+        errors += rng.standard_normal((DRAWS, loadings.shape[1])) @ loadings.T
+        mse = own + np.sum(loadings**2, axis=1)
+        return errors * np.sqrt(mse / np.maximum(np.mean(errors**2, axis=0), 1e-300))
+
+    def _linearised_areas(self) -> Targets:
+        """Areas as sums on the model's scale, weighted by the slope of the way back from it."""
+        model, units = self.plausible, self.units
+        variance = model.conditional(units) + np.sum(model.loadings(units) ** 2, axis=1)
+        slope = np.sqrt(self.evidence.scale.moments(model.mean(units), variance)[1] / variance)
+        weights = sparse.csr_array(self.evidence.problem.averaging @ sparse.diags_array(slope))
+        return Targets(
+            area=np.arange(weights.shape[0]),
+            x=weights @ units.x,
+            total=weights.sum(axis=1),
+            squares=weights.power(2).sum(axis=1),
+            places=weights @ units.places,
+        )
