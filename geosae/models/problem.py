@@ -1,9 +1,9 @@
 """A survey and a population as aligned arrays: all that an estimator sees."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any, Literal, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from geosae.models.indicators import Indicator
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 AREA_MEAN_SUFFIX = "_area"
+_ROWS_AT_ONCE = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,24 @@ class Units:
     ids: pd.Index | None = None  # of subareas
     line: Floats | None = None
     coordinates: Floats | None = None  # longitude and latitude
+    cluster: Ints | None = None  # of a census row, in the codes of `Sample.cluster` and beyond
+    counted: bool = True  # whether `households` are true numbers, and not just weights
+
+    def take(self, rows: slice | NDArray[Any]) -> Self:
+        """The given rows. Shares add up to one only if these are whole areas."""
+        columns = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(self, **{k: v[rows] for k, v in columns.items() if np.ndim(v)})
+
+
+class Streamed(Protocol):
+    """A census that stays on disk."""
+
+    @property
+    def varying(self) -> frozenset[str]:
+        """The covariates that differ between the households of some area."""
+
+    def chunks(self, names: Sequence[str]) -> Iterator[Units]:
+        """The households of a few whole areas at a time, with the named covariates."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +94,9 @@ class Problem:
     links: sparse.csr_array | None = None  # places by units; each row adds up to one
     neighbours: sparse.csr_array | None = None  # areas by areas, in the user's weights
     unpenalised: frozenset[str] = frozenset()  # covariates that selection must keep
+    # With a streamed census, `units` holds only each area's means, and `chunks` its households.
+    census: Streamed | None = None
+    outcome_name: str = "outcome"  # the survey's column, for messages
 
     @cached_property
     def outcome(self) -> Literal["binary", "share", "continuous"]:
@@ -109,6 +131,20 @@ class Problem:
         count = len(self.units.area)
         entries = self.units.share, (self.units.area, np.arange(count))
         return sparse.csr_array(entries, shape=(len(self.areas), count))
+
+    def chunks(self) -> Iterator[Units]:
+        """All the population's rows in order, a few whole areas at a time."""
+        if self.census is None:
+            area = self.units.area
+            starts = np.unique(np.searchsorted(area, area[::_ROWS_AT_ONCE]))
+            for start, stop in zip(starts, [*starts[1:], len(area)], strict=True):
+                yield self.units.take(slice(start, stop))
+            return
+        varying = np.array([name in self.census.varying for name in self.covariates], dtype=bool)
+        for chunk in self.census.chunks([c for c in self.covariates if c in self.census.varying]):
+            x = self.units.x[chunk.area]
+            x[:, varying] = chunk.x
+            yield replace(chunk, x=x)
 
     def with_outcome(self, y: Floats) -> Self:
         """The same design with another outcome."""
@@ -153,6 +189,8 @@ class Problem:
         return replace(extended, unpenalised=self.unpenalised | set(names))
 
     def _is_constant_in_areas(self, column: int) -> bool:
+        if self.census is not None:
+            return self.covariates[column] not in self.census.varying
         changes = np.diff(self.units.x[:, column]) != 0
         return not (changes & (np.diff(self.units.area) == 0)).any()
 

@@ -78,6 +78,16 @@ def estimate_parameter(
     return family.with_parameter(float(found.x))
 
 
+def refit_transform(transform: Transform, y: Floats, weight: Floats, judge: Judge) -> Transform:
+    """The same kind of transformation, estimated from a simulated outcome."""
+    if isinstance(transform, OrderedNormal):
+        return OrderedNormal.of(y, weight)
+    if isinstance(transform, BoxCox):
+        # What the inverse cannot reach was put at the edge, where the slope has no logarithm.
+        y = np.maximum(y, y[y > -transform.shift].min())
+    return estimate_parameter(transform, y, judge, tolerance=1e-3)
+
+
 def has_parameter(transform: Transform) -> bool:
     """Whether the transformation's parameter is estimated."""
     return isinstance(transform, BoxCox | Dual | LogShift)

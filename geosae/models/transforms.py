@@ -1,7 +1,4 @@
-"""Transformations that make an outcome nearly normal, and expectations back on its own scale.
-
-Parameters may be columns of values, one for each bootstrap replicate, which then broadcast.
-"""
+"""Transformations that make an outcome nearly normal, and expectations back on its own scale."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal, Self
@@ -30,7 +27,7 @@ class Transform:
     """An increasing function z = T(y), with expectations by quadrature."""
 
     name: ClassVar[str]
-    parameter: Numbers = 0.0  # the estimated one, where there is one
+    parameter: float = 0.0  # the estimated one, where there is one
 
     def forward(self, y: Floats) -> Floats:
         """From the outcome's scale to the model's."""
@@ -44,7 +41,7 @@ class Transform:
         """The logarithm of the derivative of `forward`."""
         raise NotImplementedError
 
-    def with_parameter(self, parameter: Numbers) -> Self:
+    def with_parameter(self, parameter: float) -> Self:
         """Another member of the same family."""
         return replace(self, parameter=parameter)
 
@@ -113,7 +110,7 @@ class Log(Transform):
         return np.log(np.maximum(y + self.parameter, 0))
 
     def inverse(self, z: Floats) -> Floats:
-        return np.exp(z) - self.parameter if np.any(self.parameter) else np.exp(z)
+        return np.exp(z) - self.parameter
 
     def log_slope(self, y: Floats) -> Floats:
         return -self.forward(y)
@@ -157,7 +154,7 @@ class BoxCox(Transform):
         power = _away_from_zero(self.parameter)
         with np.errstate(divide="ignore", over="ignore"):
             y = np.exp(np.log(np.maximum(1 + power * z, 0)) / power) - self.shift
-        return np.minimum(y, np.where(power < 0, self.ceiling, np.inf))
+        return np.minimum(y, self.ceiling) if power < 0 else y
 
     def log_slope(self, y: Floats) -> Floats:
         return (self.parameter - 1) * np.log(y + self.shift)
@@ -226,5 +223,5 @@ def _density(z: Floats) -> Floats:
     return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
 
 
-def _away_from_zero(power: Numbers) -> Floats:
-    return np.where(np.abs(power) < 1e-8, 1e-8, power)
+def _away_from_zero(power: float) -> float:
+    return 1e-8 if abs(power) < 1e-8 else power

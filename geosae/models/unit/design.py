@@ -27,7 +27,9 @@ class Design:
     def of(cls, problem: Problem) -> Self:
         """Of collinear covariates, keep the unpenalised, and then the first."""
         z, centre, scale = standardise(problem.sample.x)
-        order = np.argsort([c not in problem.unpenalised for c in problem.covariates], stable=True)
+        order = np.argsort(
+            [c not in problem.unpenalised for c in problem.covariates], kind="stable"
+        )
         ordered = z[:, order]
         columns = np.sort(order[independent_columns(ordered.T @ ordered / len(z))])
         names = [problem.covariates[column] for column in columns]
@@ -42,12 +44,11 @@ class Design:
         x = np.column_stack([np.ones(len(z)), z[:, columns]])
         return cls(x, (INTERCEPT, *names), columns, unscaling)
 
-    def evaluate(self, coefficients: Floats, x: Floats) -> Floats:
-        """Several sets of coefficients (rows) applied to rows of unscaled covariates (columns)."""
-        unscaled = coefficients @ self.unscaling.T
-        values = unscaled[:, 1:] @ x.T
-        values += unscaled[:, :1]
-        return values
+    def apply(self, x: Floats) -> Floats:
+        """Other rows of the problem's covariates, in the columns and scale of the design."""
+        scaled = x[:, self.columns] @ self.unscaling[1 + self.columns]
+        scaled += self.unscaling[0]
+        return scaled
 
 
 def standardise(x: Floats) -> tuple[Floats, Floats, Floats]:

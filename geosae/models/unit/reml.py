@@ -27,6 +27,7 @@ class NestedFit:
     area_covariance: Floats
     group_effects: Floats
     group_shrinkage: Floats
+    group_loadings: Floats  # each group's mean of the random columns
 
     @property
     def variances(self) -> Floats:
@@ -114,7 +115,8 @@ class Criterion:
         effects[nesting.sampled] = absorbed.effects @ solution.contrast
         covariance = np.tile(np.diag(ratios[:-1]), (nesting.areas, 1, 1))
         covariance[nesting.sampled] = absorbed.covariance
-        from_area = (moments.means[:, regressors.random] * effects[nesting.group_area]).sum(axis=1)
+        loadings = moments.means[:, regressors.random]
+        from_area = (loadings * effects[nesting.group_area]).sum(axis=1)
         return NestedFit(
             coefficients=-solution.contrast[:-1],
             covariance=scale * solution.root @ solution.root.T,
@@ -124,6 +126,7 @@ class Criterion:
             area_covariance=scale * covariance,
             group_effects=absorbed.shrinkage * (moments.means @ solution.contrast - from_area),
             group_shrinkage=absorbed.shrinkage,
+            group_loadings=loadings,
         )
 
     def _freedom(self, moments: Moments) -> int:

@@ -1,0 +1,162 @@
+"""The empirical best predictor, from a census or from subareas' covariates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from geosae.models.base import ModelSummary
+from geosae.models.bootstrap import bootstrap_errors
+from geosae.models.problem import Floats, Problem
+from geosae.models.transforms import Identity
+from geosae.models.uncertainty import Uncertainty
+from geosae.models.unit import checks
+from geosae.models.unit.estimator import NestedErrorEstimator
+from geosae.models.unit.families import Gaussian
+from geosae.models.unit.model import Model
+from geosae.models.unit.prediction import Observed, Prediction, by_kind, simulate_indicators
+from geosae.models.unit.replicates import Replicates
+from geosae.models.unit.standins import StandIns
+from geosae.models.unit.summary import summarise
+from geosae.runtime.notices import collect_warnings, warn
+
+# The most households that are simulated in an area: for the estimate, and in each replicate.
+_STANDINS, _BOOTSTRAP_STANDINS = 2_000, 400
+
+
+@dataclass(kw_only=True)
+class EBP(NestedErrorEstimator):
+    """The empirical best predictor of any indicator (Molina and Rao 2010).
+
+    The model for household i of group g in area a is T(y) = x'β + u_a + v_g + e_i, with normal
+    u, v and e. An indicator's estimate is its expectation given the sample, in closed form or by
+    quadrature for the mean and the poverty measures, and by simulation for the others. With
+    subareas, x is the subarea's: the unit-context model of Masaki et al. (2022). Survey weights
+    enter as in Guadarrama, Molina and Rao (2018). The intervals come from a parametric bootstrap.
+
+    Parameters
+    ----------
+    transform
+        "none", "log", "log-shift", "box-cox", "dual", "arcsine", "ordered-normal", or "logit" for
+        a yes/no outcome. "auto" takes the one that suits the outcome.
+    effects
+        "area" for u alone; "subarea" or "cluster" for the two-fold model with v.
+    slopes
+        Covariates whose coefficients vary by area.
+    likelihood
+        "reml", "ml", or "adjusted", which never estimates a variance as zero.
+    weights
+        Whether to use the survey's weights and household sizes in the fit.
+    observed
+        Whether sampled households keep their own outcomes in the mean and the poverty measures.
+    extrapolate
+        If false, covariates are held within the range that the survey saw.
+    draws
+        The number of simulated populations. By default 30 to 400, as the population's size allows.
+    bootstrap, select, keep, area_means, region_effects
+        As for every estimator.
+
+    Examples
+    --------
+    >>> import geosae
+    >>> households, subareas = geosae.demo_tables()
+    >>> survey = geosae.Survey(households, "consumption", "area", "subarea", poverty_line=700)
+    >>> population = geosae.Population(subareas, "area", ["lights", "ndvi"], "subarea", "people")
+    >>> method = geosae.EBP(transform="log", effects="subarea", bootstrap=20)
+    >>> geosae.estimate(survey, population, method=method).table["indicator"].unique().tolist()
+    ['mean', 'headcount', 'gap']
+    """
+
+    name = "ebp"
+    pipeline_defaults: ClassVar[dict[str, Any]] = {
+        "select": "lasso",
+        "region_effects": True,
+        "effects": "cluster",
+        "likelihood": "adjusted",
+        "extrapolate": False,
+    }
+
+    slopes: Sequence[str] = ()
+    observed: bool = False
+
+    def _kept(self, problem: Problem) -> set[str]:
+        return super()._kept(problem) | (set(self.slopes) & set(problem.covariates))
+
+    def _fit(self, problem: Problem) -> None:
+        self._fit_model(problem, self.slopes)
+        family, y = self.model_.family, problem.sample.y
+        linear = isinstance(family, Gaussian) and isinstance(family.transform, Identity)
+        only_mean = all(each.is_additive and each.power is None for each in problem.indicators)
+        checks.check_area_rows(problem, self.design_, linear and only_mean)
+        if not self.nesting_.two_fold:
+            z = family.transform.forward(y) if isinstance(family, Gaussian) else y
+            checks.warn_of_clustering(problem, self.design_, z)
+        if self.model_.fit.ratios[0] == 0:
+            warn(
+                "The variance between areas is estimated as zero, so an area's own sample has "
+                "little or no weight in its estimate. The intervals allow for a positive variance; "
+                "likelihood = 'adjusted' uses one for the estimates too."
+            )
+        self.observed_ = Observed.of(problem, self.sample_) if self.observed else None
+        self.prediction_ = Prediction.of(problem, self.model_, self._population())
+
+    def predict(self) -> Floats:
+        """The estimates, areas by indicators."""
+        problem, model, cells = self.problem_, self.model_, self.prediction_.cells
+        additive, others = by_kind(problem.indicators)
+        estimate = self.prediction_.areas.copy()
+        estimate[:, list(additive)] += self._surprise()
+        if others:
+            standins = StandIns.of(cells, problem, _STANDINS)
+            draws = self.draws or standins.default_draws()
+            estimate[:, list(others)] = simulate_indicators(
+                model, cells, standins, list(others.values()), draws, self.rng(1)
+            )
+        return np.clip(estimate, *problem.bounds)
+
+    def predict_subareas(self) -> Floats | None:
+        """Subareas by indicators, NaN where one does not add up."""
+        problem = self.problem_
+        if self.prediction_.subareas is None:
+            return None
+        values = self.prediction_.subareas.copy()
+        values[:, list(by_kind(problem.indicators)[0])] += self._surprise()[problem.units.area]
+        return np.clip(values, *problem.bounds)
+
+    def uncertainty(self, estimate: Floats) -> Uncertainty | None:
+        """The parametric bootstrap's error of `estimate`."""
+        if not self.bootstrap:
+            return None
+        problem, cells = self.problem_, self.prediction_.cells
+        others = by_kind(problem.indicators)[1]
+        replicates = Replicates(
+            model=self._generating_model(),
+            fitter=self.fitter_,
+            likelihood=self.likelihood_,
+            indicators=problem.indicators,
+            bounds=problem.bounds,
+            sample=self.sample_,
+            cells=cells,
+            observed=self.observed_,
+            standins=StandIns.of(cells, problem, _BOOTSTRAP_STANDINS) if others else None,
+        )
+        errors = bootstrap_errors(replicates, self.bootstrap, self.seed_)
+        return Uncertainty.from_errors(estimate, errors, problem.bounds)
+
+    def summary(self) -> ModelSummary:
+        """What was learnt."""
+        return summarise(self)
+
+    def _surprise(self) -> Floats:
+        if self.observed_ is None:
+            return np.zeros((len(self.problem_.areas), 1))
+        expected = self.model_.best(self.observed_.parts, self.sample_)
+        return self.observed_.surprise(self.problem_.sample.y, expected)
+
+    def _generating_model(self) -> Model:
+        """The fitted model, unless it claims that areas do not differ at all."""
+        if self.model_.fit.ratios[0] > 0 or self.spare_areas_ < 2:
+            return self.model_
+        with collect_warnings(forward=False):
+            return self.fitter_.fit(self.problem_.sample.y, "adjusted")

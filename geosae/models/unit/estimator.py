@@ -1,0 +1,107 @@
+"""What the estimators on the nested-error model share: checks, selection and the fit."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from geosae.errors import InputError
+from geosae.models.base import Estimator
+from geosae.models.problem import Floats, Problem
+from geosae.models.transform_choice import fit_transform
+from geosae.models.transforms import TransformName
+from geosae.models.unit import checks
+from geosae.models.unit.cells import Cells, population_cells
+from geosae.models.unit.design import Design
+from geosae.models.unit.linear import LinearFitter
+from geosae.models.unit.locations import Locations
+from geosae.models.unit.logistic import LogisticFitter
+from geosae.models.unit.model import Rows
+from geosae.models.unit.nesting import Effects, nest
+from geosae.models.unit.reml import Likelihood
+from geosae.runtime.notices import collect_warnings, suggestion, warn
+
+Scale = TransformName | Literal["logit"]
+# With fewer sampled areas to a region, its effect leaves too little to learn the areas' variance.
+_AREAS_PER_REGION = 2
+
+
+@dataclass(kw_only=True)
+class NestedErrorEstimator(Estimator):
+    """Base of BHF, EBP and ELL, which document its settings."""
+
+    transform: Scale = "auto"
+    effects: Effects = "area"
+    likelihood: Likelihood = "reml"
+    weights: bool = True
+    extrapolate: bool = True
+    draws: int | None = None
+
+    def _prepare(self, problem: Problem) -> Problem:
+        checks.check_survey(problem, self.name, self.transform)
+        if self.draws is not None and self.draws < 1:
+            raise InputError(f"draws is {self.draws}. Give 1 or more, or leave it out.")
+        if self.region_effects and problem.region is not None:
+            sampled = problem.region[problem.n > 0]
+            if len(sampled) < _AREAS_PER_REGION * len(np.unique(sampled)):
+                warn("The model has no region effects: most regions have only one sampled area.")
+                return replace(
+                    super()._prepare(replace(problem, region=None)), region=problem.region
+                )
+        return super()._prepare(problem)
+
+    def _select(self, problem: Problem) -> Sequence[str]:
+        if self._is_logistic(problem):
+            return super()._select(problem)
+        assert self.transform != "logit"
+        with collect_warnings(forward=False):  # the fit gives them again
+            transform = fit_transform(self.transform, problem.sample.y, problem.sample.weight)
+        return super()._select(problem.with_outcome(transform.forward(problem.sample.y)))
+
+    def _is_logistic(self, problem: Problem) -> bool:
+        return self.transform in ("auto", "logit") and problem.outcome == "binary"
+
+    def _fit_model(self, problem: Problem, slopes: Sequence[str] = ()) -> None:
+        sample = problem.sample
+        self.design_ = design = Design.of(problem)
+        self.nesting_ = nesting = nest(problem, self.effects)
+        self.sample_ = Rows(design.x, sample.area, nesting.group, sample.line)
+        self.likelihood_ = self.likelihood
+        self.spare_areas_ = checks.spare_areas(design, nesting)
+        if self.likelihood == "adjusted" and self.spare_areas_ < checks.ENOUGH_SPARE_AREAS:
+            self.likelihood_ = "reml"  # the adjusted likelihood may have no maximum
+
+        weight = sample.weight if self.weights else np.ones(len(sample.y))
+        # Weights that add up to the effective size give the coefficients honest standard errors.
+        weight = weight * weight.sum() / (weight @ weight)
+        parts = design.x, nesting, weight, self._columns(slopes), Locations.of(problem, design)
+        self.fitter_: LinearFitter | LogisticFitter
+        if self._is_logistic(problem):
+            self.fitter_ = LogisticFitter(*parts)
+        else:
+            assert self.transform != "logit"
+            self.fitter_ = LinearFitter(*parts, self.transform)
+        self.model_ = self.fitter_.fit(sample.y, self.likelihood_)
+
+    def _columns(self, names: Sequence[str]) -> list[int]:
+        known = self.design_.names[1:]
+        for name in names:
+            if name not in known:
+                raise InputError(
+                    f"slopes names {name!r}, which is not in the model. {suggestion(name, known)}"
+                )
+        return sorted({1 + known.index(name) for name in names})
+
+    def _population(self) -> Iterator[Cells]:
+        """The population's rows. Once they are all read, warns of any far beyond the survey."""
+        problem, design = self.problem_, self.design_
+        seen = design.x if self.fitter_.locations is None else self.fitter_.locations.x
+        lowest, highest = seen.min(axis=0), seen.max(axis=0)
+        self.beyond_: Floats = np.zeros(len(problem.areas))
+        for cells in population_cells(problem, design, self.nesting_, self.effects):
+            within = cells.x.clip(lowest, highest)
+            far = np.abs((cells.x - within) @ self.model_.fit.coefficients) > self.model_.family.sd
+            self.beyond_ += np.bincount(cells.area, cells.share * far, len(self.beyond_))
+            yield cells if self.extrapolate else replace(cells, x=within)
+        checks.warn_of_extrapolation(problem, self.beyond_, self.extrapolate)

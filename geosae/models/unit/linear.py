@@ -1,0 +1,93 @@
+"""Fits the linear nested-error model to a transformed outcome."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from geosae.models.problem import Floats
+from geosae.models.transform_choice import fit_transform, refit_transform
+from geosae.models.transforms import Transform, TransformName
+from geosae.models.unit.families import Gaussian
+from geosae.models.unit.locations import Locations
+from geosae.models.unit.model import Model
+from geosae.models.unit.moments import Regressors
+from geosae.models.unit.nesting import Nesting
+from geosae.models.unit.reml import Criterion, Likelihood
+
+
+class LinearFitter:
+    """Variances from the unweighted likelihood; coefficients and effects with the weights."""
+
+    def __init__(
+        self,
+        x: Floats,
+        nesting: Nesting,
+        weight: Floats,
+        slopes: Sequence[int],
+        locations: Locations | None,
+        transform: TransformName,
+    ) -> None:
+        self.weight, self.locations, self.transform = weight, locations, transform
+        self.plain = Regressors(x, nesting, slopes=slopes)
+        self.weighted = Regressors(x, nesting, weight, slopes=slopes) if np.ptp(weight) else None
+
+    def fit(self, y: Floats, likelihood: Likelihood) -> Model:
+        """Learn the transformation and the model."""
+        criterion = Criterion(likelihood)
+        transform = fit_transform(self.transform, y, self.weight, Judge(self.plain, criterion))
+        return self._fit(transform, y, criterion, None, 1e-8)
+
+    def refit(self, y: Floats, likelihood: Likelihood, start: Model) -> Model:
+        """Learn again from an outcome that was simulated from `start`."""
+        assert isinstance(start.family, Gaussian)
+        criterion = Criterion(likelihood)
+        judge = Judge(self.plain, criterion, start.fit.ratios)
+        transform = refit_transform(start.family.transform, y, self.weight, judge)
+        return self._fit(transform, y, criterion, start.fit.ratios, 1e-3)
+
+    def _fit(
+        self,
+        transform: Transform,
+        y: Floats,
+        criterion: Criterion,
+        start: Floats | None,
+        tolerance: float,
+    ) -> Model:
+        z = transform.forward(y)
+        # Squares of an outcome far from zero would swamp its variance.
+        centre = z.mean()
+        moments = self.plain.moments(z - centre)
+        fit = criterion.fit(moments, criterion.minimise(moments, start, tolerance))
+        if self.weighted is not None:
+            moments = self.weighted.moments(z - centre)
+            fit = criterion.fit(moments, fit.ratios, fit.residual_variance)
+        fit.coefficients[0] += centre
+
+        group, residual = fit.variances[-1], fit.residual_variance
+        doubt = self.locations.variance(fit.coefficients) if self.locations else 0.0
+        if self.plain.nesting.two_fold:
+            group = max(group - doubt, 0.0)
+        else:
+            residual = max(residual - doubt, residual / 2)
+        return Model(fit, Gaussian(transform, np.sqrt(residual)), self.plain.random, group)
+
+
+@dataclass(frozen=True, eq=False)
+class Judge:
+    """Rates transformations by the model's likelihood, at the best or the given variance ratios."""
+
+    regressors: Regressors
+    criterion: Criterion
+    ratios: Floats | None = None
+
+    def deviance(self, z: Floats) -> float:
+        """Minus twice the log-likelihood."""
+        moments = self.regressors.moments(z)
+        ratios = self.criterion.minimise(moments) if self.ratios is None else self.ratios
+        return self.criterion.at(moments, ratios)
+
+    def residuals(self, z: Floats) -> Floats:
+        """What the covariates leave."""
+        x = self.regressors.x
+        return z - x @ np.linalg.lstsq(x, z)[0]
