@@ -189,6 +189,11 @@ def as_urban(values: pd.Series, source: str, urban: Codes | None = None) -> pd.S
     return _recode(values, source, answers, meanings, "urban")
 
 
+def is_no_answer(label: str) -> bool:
+    """Whether a label says that the value is missing."""
+    return bool(_NO_ANSWER.fullmatch(fold(re.sub(r"^-?\d+[.)=:]? *(?=[^\d.,])", "", label))))
+
+
 def _answers(values: pd.Series) -> dict[str, str]:
     """Each code in the column, with its label if it has one."""
     labels = labels_of(values)

@@ -116,7 +116,7 @@ def _split_slowly(body: bytes, separator: str, width: int, above: int, source: s
             parts[place].append(pa.array(cells, pa.string()))
     if short:
         warn(
-            f"{source}: fewer cells than the header in {counted(len(short), 'line')}, first in line "
+            f"{source}: fewer cells than the header in {counted(len(short), 'line')}, from line "
             f"{short[0]}. Their last columns were taken as empty: check that the file is whole."
         )
     return [pa.chunked_array(part) for part in parts]

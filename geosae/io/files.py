@@ -94,7 +94,7 @@ def _search(found: Path, kinds: Kinds, asked: Path, depth: int) -> list[Path]:
     if len(files) == 1 and not files[0].suffix:
         return files
     raise InputError(
-        f"{asked} holds no file that can be read here ({listing(sum(map(list, kinds), []), 8)}). "
+        f"{asked} holds no file that can be read here ({listing(kinds[0], most=6)}). "
         f"It holds: {listing(file.name for file in files) or 'nothing'}."
     )
 

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -39,7 +40,7 @@ def find_header(rows: Sequence[Sequence[str]], source: str, header_row: int | No
     counts = Counter(len(cells[place]) for place in used[-len(used) // 2 :])
     usual = max(counts, key=lambda count: (counts[count], count))
     numeric = {place: any(map(_NUMBER.fullmatch, cells[place])) for place in used}
-    for place, below in zip(used, used[1:], strict=False):
+    for place, below in pairwise(used):
         row = cells[place]
         if len(row) <= usual / 2 or (row[0].endswith(":") and len(row) < usual):
             continue

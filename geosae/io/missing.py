@@ -6,9 +6,10 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from geosae.io.columns import column_place, matching_columns
+from geosae.io.columns import column_place, is_no_answer, matching_columns
 from geosae.io.ids import as_ids
-from geosae.runtime.notices import counted, warn
+from geosae.io.labels import labels_of
+from geosae.runtime.notices import counted, listing, warn
 
 Missing = list[str | float] | dict[str, list[str | float] | str | float]
 
@@ -39,12 +40,23 @@ def without_codes(
     return frame
 
 
+def without_labelled_codes(values: pd.Series, source: str) -> pd.Series:
+    """Blank and report the codes that are labelled "don't know", "refused" and the like."""
+    labels = {code: text for code, text in labels_of(values).items() if text and is_no_answer(text)}
+    codes = as_ids(values) if labels else values[:0]
+    if not (coded := codes.isin(list(labels))).any():
+        return values
+    shown = listing(f"{code} ({labels[code]})" for code in codes[coded].unique())
+    warn(f"{column_place(values, source)}: {shown} is missing ({counted(coded.sum(), 'row')}).")
+    return values.mask(coded)
+
+
 def without_odd_codes(values: pd.Series, source: str) -> pd.Series:
     """Blank and report the likes of -99 and 999999, where they are unlike the other values."""
-    codes = odd_codes(values.to_numpy(float))
-    if not codes:
+    numbers = pd.to_numeric(values, errors="coerce").astype(float)
+    if not (codes := odd_codes(numbers.to_numpy())):
         return values
-    coded = values.isin(codes)
+    coded = numbers.isin(codes)
     warn(
         f"{column_place(values, source)}: {' and '.join(map(str, codes))} stands out as a code for "
         f"a missing value, and was taken as one ({counted(coded.sum(), 'row')}). Add missing = "

@@ -28,7 +28,7 @@ def read_stata(path: Path, source: str, encoding: str | None, choose: Chooser) -
         frame = pd.read_stata(file, convert_categoricals=False)
         file.seek(0)
         if _UNICODE_RELEASE.search(file.read(50)):
-            encoding = encoding or "cp1252"  # for stray text that is not UTF-8
+            encoding = "cp1252"  # for stray text that is not UTF-8
     labels = dict(zip(frame, map(about.variable_value_labels.get, about.column_names), strict=True))
     frame = frame[choose(list(frame))]
     return _decoded(frame, {name: labels[name] or {} for name in frame}, source, encoding)
