@@ -25,6 +25,11 @@ class Meter:
 
     limit: float
     used: int = 0
+    is_copy: bool = False
+
+    def __reduce__(self) -> tuple[type, tuple[float, int, bool]]:
+        """A copy on a worker knows that it must report its count."""
+        return Meter, (self.limit, self.used, True)
 
     def expect(self, size: float, what: str) -> None:
         """Refuse `size` more bytes, before they are fetched, if they would pass the limit."""

@@ -18,6 +18,7 @@ from geosae.runtime.cache import digest
 CELL_DEGREES = 0.125
 MARGIN_KM = 2.0
 _KM_PER_DEGREE = 111.32
+_MOST_CENTRES = 20_000
 Box = tuple[float, float, float, float]
 
 
@@ -31,6 +32,8 @@ class Extent:
 
     cells: NDArray[np.int64]
     """The column and row of each cell, counted from 0° E, 0° N."""
+    centres: NDArray[np.float64]
+    """The longitude and latitude of the subareas, or of an even sample of them."""
 
     @classmethod
     def around(cls, subareas: gpd.GeoDataFrame, margin_km: float = MARGIN_KM) -> Self:
@@ -44,9 +47,11 @@ class Extent:
         cells = np.mgrid[first[0] : last[0] + 1, first[1] : last[1] + 1].reshape(2, -1).T
         half_turn = round(180 / CELL_DEGREES)
         cells[:, 0] = (cells[:, 0] + half_turn) % (2 * half_turn) - half_turn
-        outlines = shapely.polygons(np.dstack(cls(cells)._outlines(subareas.crs)))
+        sample = subareas.geometry.iloc[:: -(-len(subareas) // _MOST_CENTRES)]
+        centres = sample.representative_point().to_crs(WGS84).get_coordinates().to_numpy()
+        outlines = shapely.polygons(np.dstack(cls(cells, centres)._outlines(subareas.crs)))
         near, _ = subareas.sindex.nearest(outlines, return_all=False, max_distance=margin)
-        return cls(np.unique(cells[near], axis=0))
+        return cls(np.unique(cells[near], axis=0), centres)
 
     @cached_property
     def key(self) -> str:
@@ -73,10 +78,16 @@ class Extent:
         latitudes = np.radians((self.cells[:, 1] + 0.5) * CELL_DEGREES)
         return float(np.cos(latitudes).sum() * (CELL_DEGREES * _KM_PER_DEGREE) ** 2)
 
-    def tiles(self, degrees: float) -> list[tuple[int, int]]:
-        """The column and row of each square of `degrees` that holds a cell."""
-        squares = np.unique(np.floor(self.cells * CELL_DEGREES / degrees).astype(int), axis=0)
-        return [(column, row) for column, row in squares.tolist()]
+    def tiles(self, degrees: float, origin: tuple[float, float] = (0, 0)) -> list[Box]:
+        """The squares that share land with a cell, of a grid with a corner at `origin`."""
+        corners = self.cells[:, None] + np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * (1 - 2e-6)
+        steps = ((corners.reshape(-1, 2) + 1e-6) * CELL_DEGREES - origin) // degrees
+        south_west = np.unique(steps, axis=0) * degrees + origin
+        return [(x, y, x + degrees, y + degrees) for x, y in south_west.tolist()]
+
+    def share_in(self, shape: Any) -> float:
+        """The share of the subareas that lie in a shape in longitude and latitude."""
+        return float(shapely.intersects_xy(shape, *self.centres.T).mean())
 
     def holds(self, lon: Any, lat: Any) -> NDArray[np.bool_]:
         """Which points lie in a cell."""

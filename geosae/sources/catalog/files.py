@@ -6,7 +6,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from geosae.errors import InputError
-from geosae.io.text import read_toml
+from geosae.io.toml import read_toml
 from geosae.runtime.notices import suggestion
 from geosae.sources.access import current_access
 from geosae.sources.catalog.schema import CatalogFile, Entry, Preset

@@ -1,191 +1,27 @@
 """What a catalog file may hold. docs/sources.md explains each key."""
 
-import datetime
-import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, StringConstraints, model_validator
+from pydantic import Field, StringConstraints, model_validator
 
 from geosae.runtime.settings import Settings
+from geosae.sources.catalog.routes import (
+    BoundariesRoute,
+    EarthEngineRoute,
+    FileRoute,
+    OsmRoute,
+    Route,
+    StacRoute,
+    TableRoute,
+    UrlRoute,
+)
+from geosae.sources.catalog.templates import PLACEHOLDERS, TILE_PLACEHOLDERS, placeholders
 
 Name = Annotated[str, StringConstraints(pattern=r"^[a-z][a-z0-9-]*$")]
-Years = Annotated[str, StringConstraints(pattern=r"^\d{4}(-\d{4})?$")]
-Address = Annotated[str, StringConstraints(pattern=r"^(https?://|\{tile\})")]
+TagKey = Annotated[str, StringConstraints(pattern=r"^[a-z][a-z_]*$")]
+TagValue = Annotated[str, StringConstraints(pattern=r"^[\w:;. -]+$")]
 Cadence = Literal["day", "16 days", "month", "year", "5 years"]
-Composite = Literal["mosaic", "mean", "sum", "mode"]
 RASTER_KINDS = ("continuous", "count", "categorical")
-
-
-class Band(Settings):
-    """One band as a route stores it. `nodata` and `valid_range` apply to the stored values."""
-
-    source: str | None = None
-    scale: float | None = None
-    offset: float | None = None
-    nodata: float | None = None
-    valid_range: tuple[float, float] | None = None
-    composite: Composite | None = None
-    above: str | None = None
-    """The option that holds a threshold. Each image then gives its excess over it."""
-
-
-class Quality(Settings):
-    """Keeps the pixels whose value in another band lies from `min` to `max`."""
-
-    band: str
-    min: float = float("-inf")
-    max: float = float("inf")
-
-
-class Index(Settings):
-    """A published list of a data set's files, from which `{tile}` is taken."""
-
-    type: Literal["shapes", "quadkeys", "s3", "ckan"]
-    url: Address
-    column: str | None = None
-    match: str = "(.*)"
-    """A regular expression that wanted names match. Its first group is the tile."""
-
-
-def _source_alone(value: Any) -> Any:
-    return {"source": value} if isinstance(value, str) else value
-
-
-class BaseRoute(Settings):
-    """One way to get an entry's data."""
-
-    version: str
-    first: datetime.date | None = None
-    last: datetime.date | None = None
-    licence: str | None = None
-    bands: dict[str, Annotated[Band, BeforeValidator(_source_alone)]] = Field(default_factory=dict)
-    quality: Quality | None = None
-    by_year: dict[Years, dict[str, str]] = Field(default_factory=dict)
-    defaults: dict[str, Any] = Field(default_factory=dict)
-    caution: str | None = None
-    """A warning for everyone who uses the route."""
-    confirmed: Literal["provider", "others", "no"] = "no"
-    """Whose documents or code the route was checked against."""
-    evidence: str = ""
-
-    def band(self, name: str) -> Band:
-        """How the band is stored; unless stated, plainly and under its own name."""
-        band = self.bands.get(name, Band())
-        return band if band.source else band.model_copy(update={"source": name})
-
-    def values_for(self, year: int) -> dict[str, str]:
-        """The values of `by_year` that hold in `year`."""
-        spans = self.by_year.items()
-        return next((values for span, values in spans if span[:4] <= str(year) <= span[-4:]), {})
-
-    @property
-    def account(self) -> str | None:
-        """The account that the route needs, in words."""
-        return None
-
-
-class FileRoute(BaseRoute):
-    """Files at addresses made from a template."""
-
-    url: Address
-    tile_degrees: int | None = Field(default=None, gt=0)
-    index: Index | None = None
-    credentials: dict[str, str] = Field(default_factory=dict)
-    """Query parameters, each with the environment variable that holds its value."""
-
-    @property
-    def account(self) -> str | None:
-        """The environment variables that must be set."""
-        return ", ".join(self.credentials.values()) or None
-
-
-class UrlRoute(FileRoute):
-    """GeoTIFF or NetCDF rasters, which may be zipped."""
-
-    type: Literal["url"]
-    whole: bool = False
-    """Download whole files without asking for a window first."""
-    crs: str | None = None
-    overview: int | None = Field(default=None, ge=2)
-    """Read the files' own overview with pixels this many times as wide."""
-
-
-class TableRoute(FileRoute):
-    """Tables of points, or GeoJSON lines of footprints, which become points with an area."""
-
-    type: Literal["table"]
-    format: Literal["csv", "footprints"] = "csv"
-    header: list[str] | None = None
-    """The column names, for files that may come without them."""
-    lon: str = "longitude"
-    lat: str = "latitude"
-    numbers: dict[str, str] = Field(default_factory=dict)
-    texts: dict[str, str] = Field(default_factory=dict)
-    zoom: int | None = None
-    """The points are centres of web map tiles at this zoom, and become a raster."""
-
-
-class StacRoute(BaseRoute):
-    """The assets of a STAC collection."""
-
-    type: Literal["stac"]
-    url: Address
-    collection: str
-    ids: str = "(.*)"
-    """A regular expression for the items' ids. Of ids with the same first group, the last wins."""
-    sign: Address | None = None
-    """The token service for assets in Azure storage."""
-
-
-class EarthEngineRoute(BaseRoute):
-    """An image or an image collection in Earth Engine."""
-
-    type: Literal["earthengine"]
-    asset: str
-    single_image: bool = False
-    composite: Composite = "mosaic"
-    filters: dict[str, str] = Field(default_factory=dict)
-    reduce: bool = False
-    """Compute each subarea's means on the server, for layers too fine to download."""
-
-    @property
-    def account(self) -> str:
-        """Earth Engine needs a registered project."""
-        return "Earth Engine"
-
-
-class AcledRoute(BaseRoute):
-    """ACLED's API."""
-
-    type: Literal["acled"]
-    url: Address
-
-    @property
-    def account(self) -> str:
-        """The environment variables that must be set."""
-        return "ACLED_USERNAME, ACLED_PASSWORD"
-
-
-class OsmRoute(BaseRoute):
-    """OpenStreetMap, from an Overpass server or from Geofabrik's extracts."""
-
-    type: Literal["overpass", "extract"]
-    url: Address
-    max_km2: float | None = None
-    """The largest extent for which the route is chosen by default."""
-
-
-class BoundariesRoute(BaseRoute):
-    """The geoBoundaries API."""
-
-    type: Literal["geoboundaries"]
-    url: Address
-
-
-Route = Annotated[
-    UrlRoute | TableRoute | StacRoute | EarthEngineRoute | AcledRoute | OsmRoute | BoundariesRoute,
-    Field(discriminator="type"),
-]
 
 
 class Option(Settings):
@@ -210,18 +46,22 @@ class Entry(Settings):
     licence: str
     citation: str
     kind: Literal["continuous", "count", "categorical", "points", "lines", "polygons", "boundaries"]
-    routes: dict[Name, Route] = Field(min_length=1)
-    """In order of preference."""
+    routes: dict[Name, Route] = Field(default_factory=dict)
+    """In order of preference. With none, the user brings the file."""
     unit: str = ""
     resolution_m: float | None = None
     cadence: Cadence | None = None
     """None for a data set that has one date only: a feature's year is then ignored."""
     as_of: str | None = None
+    gaps: bool = False
+    """Whether the provider lacks some dates. They then bring a warning, and not an error."""
+    reach_km: float = Field(default=0, ge=0)
+    """How far beyond the subareas to look, for a distance."""
     bands: list[str] = Field(default=["value"], min_length=1)
     default_bands: list[str] | None = None
     units: dict[str, str] = Field(default_factory=dict)
     classes: dict[str, list[int]] = Field(default_factory=dict)
-    tags: dict[str, Literal[True] | list[str]] = Field(default_factory=dict)
+    tags: dict[TagKey, Literal[True] | list[TagValue]] = Field(default_factory=dict)
     precision: Precision | None = None
     options: dict[str, Option] = Field(default_factory=dict)
     defaults: dict[str, Any] = Field(default_factory=dict)
@@ -248,6 +88,8 @@ class Entry(Settings):
         gives_raster = gridded or isinstance(route, UrlRoute | StacRoute | EarthEngineRoute)
         if gives_raster != (self.kind in RASTER_KINDS):
             return f"is of the type {route.type!r}, which cannot give {self.kind} data."
+        if isinstance(route, BoundariesRoute) != (self.kind == "boundaries"):
+            return f"is of the type {route.type!r}, which cannot give {self.kind} data."
         if isinstance(route, OsmRoute) and not self.tags:
             return "needs the entry's `tags`."
         if isinstance(route, UrlRoute) and route.overview and self.kind != "continuous":
@@ -256,11 +98,21 @@ class Entry(Settings):
             return "would average counts on the server. Remove `reduce`."
         if any(band.above and band.above not in self.options for band in route.bands.values()):
             return "has a band whose `above` names none of the entry's `options`."
+        computed = any(band.above or band.composite for band in route.bands.values())
+        if computed and not isinstance(route, EarthEngineRoute):
+            return "has a band with `above` or `composite`, which only Earth Engine computes."
         if isinstance(route, FileRoute):
             known = {*PLACEHOLDERS, *self.options, *(n for v in route.by_year.values() for n in v)}
+            known |= TILE_PLACEHOLDERS if route.tile_degrees else set()
+            known -= set() if route.index else {"tile"}
             if unknown := sorted(placeholders(route.url) - known):
                 return f"has {{{unknown[0]}}} in its url. Use one of {', '.join(sorted(known))}."
         return None
+
+    @property
+    def is_raster(self) -> bool:
+        """Whether it comes as pixels."""
+        return self.kind in RASTER_KINDS
 
     def unit_of(self, band: str) -> str:
         """The unit of a band's values once they are scaled."""
@@ -280,21 +132,3 @@ class CatalogFile(Settings):
     format_version: Literal[1] = 1
     sources: dict[Name, Entry] = Field(default_factory=dict)
     presets: dict[Name, Preset] = Field(default_factory=dict)
-
-
-PLACEHOLDERS = ("year", "month", "day", "band", "tile", "ns", "ew", "iso", "ISO", "country")
-_PLACEHOLDER = re.compile(r"\{([A-Za-z_]+)\}")
-
-
-def placeholders(template: str) -> set[str]:
-    """The names in braces."""
-    return set(_PLACEHOLDER.findall(template))
-
-
-def fill(template: str, values: dict[str, Any]) -> str:
-    r"""Replace the names in braces for which there is a value, and leave other braces alone.
-
-    >>> fill(r"{year}/{band}_\d{2}", {"year": 2019})
-    '2019/{band}_\\d{2}'
-    """
-    return _PLACEHOLDER.sub(lambda found: str(values.get(found[1], found[0])), template)

@@ -14,7 +14,7 @@ from geosae.sources.access import current_access
 from geosae.sources.transfer.credentials import shown
 from geosae.sources.transfer.http import BadAnswerError, UnavailableError, chunks, excerpt
 from geosae.sources.transfer.links import Link
-from geosae.sources.transfer.store import Stored, fetched, place_of
+from geosae.sources.transfer.store import Stored, fetched, is_stored, place_of
 
 T = TypeVar("T")
 
@@ -29,8 +29,9 @@ _SIGNATURES = {
 _SIGNS_OF_DAMAGE = (OSError, ValueError, RuntimeError, EOFError, zipfile.BadZipFile, zlib.error)
 
 
-def download(link: Link, suffix: str) -> Stored:
+def download(link: Link) -> Stored:
     """The whole file, from the cache if it is there."""
+    suffix = link.suffix
 
     def fetch(target: Path) -> None:
         _Transfer(link, place_of(link.host, link.url, f"{suffix}.part")).complete(target)
@@ -44,16 +45,22 @@ def download(link: Link, suffix: str) -> Stored:
     return fetched(link.host, link.name, link.url, suffix, fetch)
 
 
-def read_download(link: Link, suffix: str, read: Callable[[Path], T]) -> T:
+def is_downloaded(link: Link) -> bool:
+    """Whether the cache holds the whole file."""
+    return is_stored(link.host, link.url, link.suffix)
+
+
+def read_download(link: Link, read: Callable[[Stored], T]) -> T:
     """What `read` makes of the whole file.
 
     A server that states no length can cut a file short unnoticed, and only reading it tells.
     """
     for _ in range(2):
-        file = download(link, suffix)
+        file = download(link)
         try:
-            return read(file.path)
+            return read(file)
         except _SIGNS_OF_DAMAGE as error:
+            # An error with a number is the system's, such as a full disk.
             if isinstance(error, GeosaeError) or getattr(error, "errno", None):
                 raise
             problem = str(error)

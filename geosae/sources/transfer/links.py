@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
+from pathlib import PurePosixPath
 from typing import Any, TypeVar
 from urllib.parse import parse_qs, urlsplit
 
@@ -16,6 +17,7 @@ from geosae.sources.transfer.http import RefusedError, exchange, json_with
 T = TypeVar("T")
 
 _AZURE_STORAGE = ".blob.core.windows.net"
+_FORMATS = (".csv", ".geojson", ".gz", ".json", ".nc", ".parquet", ".pbf", ".tif", ".zip")
 _tokens: dict[str, tuple[str, datetime]] = {}
 _signing = threading.Lock()
 
@@ -39,6 +41,12 @@ class Link:
     def name(self) -> str:
         """The last part of the path."""
         return urlsplit(self.url).path.rstrip("/").rpartition("/")[2]
+
+    @property
+    def suffix(self) -> str:
+        """The ending that tells the file's format, also where the query names the file."""
+        endings = (PurePosixPath(name).suffix.lower() for name in (self.name, self.url))
+        return next((ending for ending in endings if ending in _FORMATS), "")
 
     def get(self, read: Callable[[Response], T], **request: Any) -> T:
         """Request the file. A token that has expired on the way is renewed once."""

@@ -79,9 +79,10 @@ class RemoteFile:
                 raise RangesRefusedError
             sent = re.fullmatch(r"bytes (\d+)-\d+/(\d+)", response.headers.get("Content-Range", ""))
             content = read_bytes(response)
-            if not sent or (int(sent[1]), len(content)) != (
-                start,
-                min(length, int(sent[2]) - start),
+            if (
+                not sent
+                or int(sent[1]) != start
+                or len(content) < min(length, int(sent[2]) - start)
             ):
                 raise BadAnswerError("it sent other bytes than those asked for")
             self.size = int(sent[2])

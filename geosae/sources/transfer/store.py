@@ -1,22 +1,17 @@
 """The cache of downloads. Each file has a note beside it that proves it whole and dates it."""
 
 import json
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from geosae.errors import OutputError, SourceError
 from geosae.runtime.cache import atomic_file, cache_folder, digest, file_digest, locked
 from geosae.runtime.notices import listing
-from geosae.runtime.parallel import parallel_map
-from geosae.sources.access import Access, current_access, using
+from geosae.sources.access import current_access
 
-Shared = TypeVar("Shared")
-Item = TypeVar("Item")
-Out = TypeVar("Out")
 Facts = dict[str, Any]
 
 SECTION = "downloads"
@@ -49,11 +44,6 @@ class Stored:
     sha256: str
     facts: Facts
 
-    @property
-    def absent(self) -> bool:
-        """Whether this only records that the provider has no such file."""
-        return bool(self.facts.get("absent"))
-
     def discard(self) -> None:
         """Have the file fetched again."""
         _note_of(self.path).unlink(missing_ok=True)
@@ -75,7 +65,7 @@ def stored(
     """The cached file of `key`, written by `make` if it is missing or damaged.
 
     `make` may return facts to keep. With `provisional` among them the file is renewed after a
-    day, and with `absent` it need write nothing.
+    day; `fetched` dates a file that is made from an earlier download.
     """
     path = place_of(source, key, suffix)
     try:
@@ -89,30 +79,63 @@ def stored(
         ) from error
 
 
+def is_stored(source: str, key: object, suffix: str) -> bool:
+    """Whether the cache holds the file of `key`."""
+    return _intact(place_of(source, key, suffix)) is not None
+
+
+def derived(
+    source: str, parts: list[Stored], key: object, suffix: str, make: Callable[[Path], Facts | None]
+) -> Stored:
+    """Like `stored`, for a file that is made from `parts` and is as old as the oldest."""
+
+    def make_and_date(target: Path) -> Facts:
+        return (make(target) or {}) | {"fetched": min(part.fetched for part in parts)}
+
+    return stored(source, "the result", (key, [p.sha256 for p in parts]), suffix, make_and_date)
+
+
 def fetched(
     source: str, what: str, key: object, suffix: str, fetch: Callable[[Path], Facts | None]
 ) -> Stored:
     """Like `stored`, for a file that comes over the network."""
 
     def fetch_if_online(target: Path) -> Facts | None:
-        if current_access().offline:
-            raise NotCachedError([(source, what)])
+        require_connection(source, what)
         return fetch(target)
 
     return stored(source, what, key, suffix, fetch_if_online)
 
 
-def fetched_json(
+def stored_json(
     source: str, what: str, key: object, ask: Callable[[], Any], *, provisional: bool = False
 ) -> Any:
-    """The cached result of `ask`, a small answer such as a list of files."""
+    """The cached result of `ask`, such as a list of files. An empty one is asked again next day."""
 
-    def fetch(target: Path) -> Facts:
+    def make(target: Path) -> Facts:
         answer = ask()
         target.write_text(json.dumps(answer), encoding="utf-8")
         return {"provisional": provisional or not answer}
 
-    return json.loads(fetched(source, what, key, ".json", fetch).path.read_bytes())
+    return json.loads(stored(source, what, key, ".json", make).path.read_bytes())
+
+
+def fetched_json(
+    source: str, what: str, key: object, ask: Callable[[], Any], *, provisional: bool = False
+) -> Any:
+    """Like `stored_json`, for an answer that comes over the network."""
+
+    def ask_if_online() -> Any:
+        require_connection(source, what)
+        return ask()
+
+    return stored_json(source, what, key, ask_if_online, provisional=provisional)
+
+
+def require_connection(source: str, what: str) -> None:
+    """In an offline run, report `what` as missing."""
+    if current_access().offline:
+        raise NotCachedError([(source, what)])
 
 
 def _note_of(path: Path) -> Path:
@@ -138,10 +161,9 @@ def _write(path: Path, make: Callable[[Path], Facts | None]) -> Stored:
         left_by_a_kill.unlink()
     with atomic_file(path) as temporary:
         facts = make(temporary) or {}
-        if facts.get("absent"):
-            temporary.write_bytes(b"")
     status = path.stat()
-    made = Stored(path, datetime.now(UTC).isoformat(timespec="seconds"), file_digest(path), facts)
+    now = datetime.now(UTC).isoformat(timespec="seconds")
+    made = Stored(path, facts.pop("fetched", now), file_digest(path), facts)
     note = {
         "format_version": _NOTE_FORMAT_VERSION,
         "size": status.st_size,
@@ -153,38 +175,3 @@ def _write(path: Path, make: Callable[[Path], Facts | None]) -> Stored:
     with atomic_file(_note_of(path)) as temporary:
         temporary.write_text(json.dumps(note), encoding="utf-8")
     return made
-
-
-def fetch_each(
-    task: Callable[[Shared, Item], Out], shared: Shared, items: Iterable[Item], label: str
-) -> list[Out]:
-    """Run downloads side by side. Offline, the error lists what all of them lack."""
-    # A worker on another machine knows neither this run's settings nor its cache.
-    settings = replace(current_access(), store=downloads_folder())
-    bundle = (task, shared, settings)
-    return _unless_missing(parallel_map(_fetch_one, bundle, items, kind="downloads", label=label))
-
-
-def gather(steps: Iterable[Callable[[], Out]]) -> list[Out]:
-    """Run `steps` in turn. Offline, the error lists what all of them lack."""
-    return _unless_missing(map(_attempt, steps))
-
-
-def _fetch_one(bundle: tuple[Callable[[Any, Any], Any], Any, Access], item: Any) -> Any:
-    task, shared, settings = bundle
-    with using(settings):
-        return _attempt(partial(task, shared, item))
-
-
-def _attempt(step: Callable[[], Out]) -> Out | NotCachedError:
-    try:
-        return step()
-    except NotCachedError as error:
-        return error
-
-
-def _unless_missing(outcomes: Iterable[Any]) -> list[Any]:
-    done = list(outcomes)
-    if missing := [part for one in done if isinstance(one, NotCachedError) for part in one.missing]:
-        raise NotCachedError(missing)
-    return done

@@ -1,0 +1,120 @@
+"""The catalog in words, for `geosae catalog` and the docs. It loads no scientific library."""
+
+import textwrap
+from typing import Any
+
+from geosae.errors import InputError
+from geosae.runtime.notices import listing, suggestion
+from geosae.sources.catalog.files import load_catalog
+from geosae.sources.catalog.routes import Route
+from geosae.sources.catalog.schema import Entry, Preset
+from geosae.sources.orders import date_range
+
+_WIDTH = 100
+_CHECKED = {
+    "provider": "checked against the provider's documents",
+    "others": "checked against others' code",
+    "no": "not confirmed",
+}
+
+
+def list_catalog() -> str:
+    """A line for each entry and preset."""
+    catalog = load_catalog()
+    rows = [("NAME", "WHAT", "DATES", "ACCOUNT")]
+    rows += [(name, e.title, _dates(e), _account(e)) for name, e in catalog.entries.items()]
+    widths = [max(len(row[column]) for row in rows) for column in range(4)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    presets = [f'preset = "{name}": {preset.title}' for name, preset in catalog.presets.items()]
+    return "\n".join([*lines, "", *presets, "", "`geosae catalog NAME` describes one."])
+
+
+def describe_entry(name: str) -> str:
+    """All that the catalog says of an entry or a preset."""
+    catalog = load_catalog()
+    if name in catalog.entries:
+        return _entry(name, catalog.entries[name])
+    if name in catalog.presets:
+        return _preset(name, catalog.presets[name])
+    hint = suggestion(name, [*catalog.entries, *catalog.presets])
+    raise InputError(f"The catalog has no entry {name!r}. {hint}")
+
+
+def markdown_table() -> str:
+    """The table of docs/sources.md."""
+    rows = [["Name", "Data", "Pixel", "Routes, the default first", "Licence"], ["---"] * 5]
+    for name, entry in load_catalog().entries.items():
+        routes = (
+            f"`{key}` {date_range(entry, route)}{' (account)' if route.account else ''}"
+            for key, route in entry.routes.items()
+        )
+        ways = "; ".join(routes) or "your own file"
+        rows.append([f"`{name}`", entry.title, _pixel(entry), ways, entry.licence])
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def _entry(name: str, entry: Entry) -> str:
+    bands = [
+        f"{band} ({entry.units[band]})" if band in entry.units else band for band in entry.bands
+    ]
+    options = (
+        f"{key}: {option.about}" + (f" Default: {option.default}." if option.default else "")
+        for key, option in entry.options.items()
+    )
+    facts = [
+        ("Provider", entry.provider),
+        ("Kind", entry.kind + (f", every {entry.cadence}" if entry.cadence else "")),
+        ("Unit", entry.unit),
+        ("Pixel", _pixel(entry)),
+        ("Bands", listing(bands, most=12) if len(bands) > 1 else ""),
+        ("By default", ", ".join(entry.default_bands or ())),
+        ("Classes", _pairs(entry.classes)),
+        ("Defaults", _pairs(entry.defaults)),
+        *(("Option", option) for option in options),
+        *(("Route", _route(key, entry, route)) for key, route in entry.routes.items()),
+        ("Notes", entry.notes),
+        ("Licence", entry.licence),
+        ("Cite", entry.citation),
+    ]
+    indent = {"subsequent_indent": " " * 14, "break_long_words": False, "break_on_hyphens": False}
+    lines = [
+        textwrap.fill(f"  {label:12}{text}", _WIDTH, **indent) for label, text in facts if text
+    ]  # type: ignore[arg-type]
+    return "\n".join([f"{name}: {entry.title}", *lines])
+
+
+def _route(key: str, entry: Entry, route: Route) -> str:
+    quality = route.quality
+    parts = [
+        f"{key}: {route.version}, {date_range(entry, route)}.",
+        f"Needs {route.account}." if route.account else "No account.",
+        f"Keeps pixels with {quality.band} from {quality.min:g} to {quality.max:g}."
+        if quality
+        else "",
+        f"Licence: {route.licence}." if route.licence else "",
+        route.caution or "",
+        f"({_CHECKED[route.confirmed]}{f': {route.evidence}' if route.evidence else ''})",
+    ]
+    return " ".join(filter(None, parts))
+
+
+def _preset(name: str, preset: Preset) -> str:
+    return "\n".join([f"{name}: {preset.title}", *(f"  {_pairs(one)}" for one in preset.features)])
+
+
+def _pairs(table: dict[str, Any]) -> str:
+    return ", ".join(f"{key} = {value!r}" for key, value in table.items())
+
+
+def _pixel(entry: Entry) -> str:
+    metres = entry.resolution_m
+    return "" if not metres else f"{metres:.0f} m" if metres < 1000 else f"{metres / 1000:.2g} km"
+
+
+def _dates(entry: Entry) -> str:
+    return next((date_range(entry, route) for route in entry.routes.values()), entry.as_of or "")
+
+
+def _account(entry: Entry) -> str:
+    accounts = [route.account for route in entry.routes.values()]
+    return "your own file" if not accounts else "" if None in accounts else str(accounts[0])

@@ -1,0 +1,85 @@
+"""Which countries the subareas lie in, for data sets that come one country at a time."""
+
+import re
+from typing import NamedTuple
+
+import geopandas as gpd
+import shapely
+
+from geosae.errors import InputError
+from geosae.io.ids import fold
+from geosae.runtime.notices import suggestion
+from geosae.sources.extent import Extent
+from geosae.sources.orders import place_order
+from geosae.sources.transfer.downloads import read_download
+from geosae.sources.transfer.links import Link
+from geosae.sources.transfer.store import stored_json
+
+# Natural Earth's codes for places that data providers file under another.
+_FILED_UNDER = {"KOS": "XKX", "SOL": "SOM", "CYN": "CYP"}
+_NAMES = ["NAME_EN", "NAME", "NAME_LONG", "NAME_FR", "NAME_ES", "NAME_PT"]
+# Outlines from two sources differ, so land this near a border proves nothing.
+_BORDER_DEGREES = 0.08
+_NOTABLE_SHARE = 0.001
+
+
+class Country(NamedTuple):
+    """A country's ISO 3166 code of three letters, and its English name."""
+
+    code: str
+    name: str
+
+
+def countries_of(extent: Extent) -> list[Country]:
+    """The country that holds most subareas, and any other that has some well inside it."""
+
+    def find() -> list[Country]:
+        world = _world()
+        near = world[world.intersects(extent.shape)]
+        shares = [extent.share_in(shape) for shape in near.geometry]
+        inner = shapely.buffer(near.simplify(0.01).to_numpy(), -_BORDER_DEGREES)
+        held = [
+            share == max(shares) or extent.share_in(core) > _NOTABLE_SHARE
+            for share, core in zip(shares, inner, strict=True)
+        ]
+        return [Country(*row) for row in near.loc[held, ["code", "NAME_EN"]].to_numpy().tolist()]
+
+    key = (_link().url, extent.centres.round(3).tolist())
+    found = {
+        code: Country(code, name) for code, name in stored_json("countries", "list", key, find)
+    }
+    if not found:
+        raise InputError(
+            "The boundaries lie in no country. Check their CRS, or name the country: "
+            'options = { country = "MWI" }.'
+        )
+    return list(found.values())
+
+
+def country_code(text: str) -> str:
+    """The code of a country, given as its code or by name."""
+    return text.upper() if re.fullmatch(r"[A-Za-z]{3}", text) else country_called(text).code
+
+
+def country_called(text: str) -> Country:
+    """The country with this code, or this name in English, French, Spanish or Portuguese."""
+    world = _world()
+    for column in ["code", *_NAMES]:
+        if len(found := world[world[column].map(fold) == fold(text)]):
+            return Country(*found[["code", "NAME_EN"]].iloc[0])
+    raise InputError(
+        f"No country is called {text!r}. {suggestion(text, world['NAME_EN'])} "
+        'Its code of three letters works too, such as "MWI".'
+    )
+
+
+def _link() -> Link:
+    return Link(place_order("countries").route.url)
+
+
+def _world() -> gpd.GeoDataFrame:
+    columns = ["ISO_A3_EH", "ADM0_A3", *_NAMES]
+    world = read_download(_link(), lambda file: gpd.read_file(file.path, columns=columns))
+    unofficial = world["ADM0_A3"].replace(_FILED_UNDER)
+    world["code"] = world["ISO_A3_EH"].where(world["ISO_A3_EH"] != "-99", unofficial)
+    return world.set_geometry(world.make_valid())

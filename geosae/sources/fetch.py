@@ -1,0 +1,65 @@
+"""Bringing an order into the cache by its route."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import geopandas as gpd
+
+from geosae.errors import SourceError
+from geosae.runtime.notices import warn
+from geosae.sources.addresses import country_values
+from geosae.sources.earthengine.means import fetch_means
+from geosae.sources.earthengine.pixels import fetch_pixels
+from geosae.sources.extent import Extent
+from geosae.sources.orders import Order
+from geosae.sources.periods import Period
+from geosae.sources.rasters.files import fetch_rasters
+from geosae.sources.transfer.store import NotCachedError, Stored
+from geosae.sources.vectors.acled import fetch_events
+from geosae.sources.vectors.extracts import fetch_extracts
+from geosae.sources.vectors.overpass import fetch_overpass
+from geosae.sources.vectors.tables import fetch_table
+
+Files = dict[Period | None, Stored]
+
+_FETCHERS: dict[str, Callable[[Order, Extent], Files]] = {
+    "url": fetch_rasters,
+    "stac": fetch_rasters,
+    "table": fetch_table,
+    "earthengine": fetch_pixels,
+    "acled": fetch_events,
+    "overpass": fetch_overpass,
+    "extract": fetch_extracts,
+}
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """The file of each date, and what a run records of their origin."""
+
+    files: Files
+    provenance: dict[str, Any]
+
+
+def fetch(order: Order, extent: Extent, subareas: gpd.GeoDataFrame) -> Delivery:
+    """The order's files, downloaded unless the cache holds them."""
+    try:
+        if order.reduced_on_server:
+            files = fetch_means(order, extent, subareas)
+        else:
+            files = _FETCHERS[order.route.type](order, extent)
+    except NotCachedError:
+        raise
+    except SourceError as error:
+        others = [f'route = "{name}"' for name in order.entry.routes if name != order.route_name]
+        way_out = f" {order.name} also has {' and '.join(others)}." if others else ""
+        raise SourceError(f"{error}{way_out}") from error
+    if order.route.caution:
+        warn(f"{order.name}: {order.route.caution}")
+    if any(file.facts.get("rows") == 0 for file in files.values()):
+        warn(f"{order.name} has nothing in or near the areas, so its counts are zero everywhere.")
+    record = order.provenance(min(file.fetched for file in files.values()))
+    if countries := [values["ISO"] for values in country_values(order, extent) if values]:
+        record["countries"] = countries
+    return Delivery(files, record)

@@ -1,0 +1,124 @@
+"""Published files of points and footprints, read in chunks and cut to the extent."""
+
+import gzip
+import zipfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from rasterio import Affine
+
+from geosae.errors import SourceError
+from geosae.geometry.projection import WGS84, reproject
+from geosae.sources.addresses import addresses
+from geosae.sources.catalog.routes import TableRoute
+from geosae.sources.extent import Extent
+from geosae.sources.orders import Order
+from geosae.sources.periods import Period
+from geosae.sources.rasters.layers import Makings, assemble
+from geosae.sources.rasters.pieces import Piece, write_piece
+from geosae.sources.transfer.batches import fetch_each
+from geosae.sources.transfer.downloads import only_member, read_download
+from geosae.sources.transfer.links import Link
+from geosae.sources.transfer.store import Facts, Stored, derived, stored
+from geosae.sources.vectors.points import LAT, LON, joined_points, point_schema, write_points
+
+_ROWS_PER_CHUNK = 200_000
+_EQUAL_AREA = "EPSG:6933"
+_WEB_MERCATOR = "EPSG:3857"
+_HALF_WORLD_METRES = 20_037_508.342789244
+
+
+def fetch_table(order: Order, extent: Extent) -> dict[Period | None, Stored]:
+    """One file of points or, for the centres of web map tiles, a raster."""
+    (period,) = order.periods
+    years = range(period.first.year, period.last.year + 1) if period else ()
+    dates: list[Period | None] = [Period.year(year) for year in years]
+    links = {a.link.url: a.link for date in dates or [None] for a in addresses(order, extent, date)}
+    if not links:
+        raise SourceError(f"{order.name} does not cover this place. {order.entry.notes}".strip())
+    parts = fetch_each(_part, (order, extent), links.values(), f"Fetching {order.name}")
+    points = joined_points(order, parts, order.route.date)
+    return {period: points} if order.route.zoom is None else _as_raster(order, points)
+
+
+def _part(shared: tuple[Order, Extent], link: Link) -> Stored:
+    order, extent = shared
+    route: TableRoute = order.route
+    schema = point_schema(route.numbers, route.texts, route.date)
+    chunks = _footprints if route.format == "footprints" else _rows
+
+    def make(target: Path) -> Facts:
+        def read(file: Stored) -> Facts:
+            write_points(target, chunks(route, file.path), schema, extent)
+            return {"fetched": file.fetched}
+
+        return read_download(link, read)
+
+    key = (link.url, extent.key, schema.names, route.lon, route.lat, route.header)
+    return stored(order.name, link.name, key, ".parquet", make)
+
+
+@contextmanager
+def _unpacked(path: Path) -> Iterator[Any]:
+    """The file's content as a stream, so that nothing is unpacked to disk."""
+    with ExitStack() as stack:
+        if path.suffix == ".zip":
+            archive = stack.enter_context(zipfile.ZipFile(path))
+            yield stack.enter_context(archive.open(only_member(path, ".csv")))
+        else:
+            yield stack.enter_context(gzip.open(path) if path.suffix == ".gz" else path.open("rb"))
+
+
+def _rows(route: TableRoute, path: Path) -> Iterator[pd.DataFrame]:
+    texts = [*route.texts, *filter(None, [route.date])]
+    with _unpacked(path) as content:
+        has_header = route.lon.encode() in content.readline()
+        content.seek(0)
+        for chunk in pd.read_csv(
+            content,
+            names=None if has_header else route.header,
+            usecols=[route.lon, route.lat, *route.numbers, *texts],
+            dtype=dict.fromkeys(texts, str),
+            chunksize=_ROWS_PER_CHUNK,
+            encoding_errors="replace",
+        ):
+            yield chunk.rename(columns={route.lon: LON, route.lat: LAT})
+
+
+def _footprints(route: TableRoute, path: Path) -> Iterator[pd.DataFrame]:
+    with _unpacked(path) as content:
+        while lines := list(islice(filter(bytes.strip, content), _ROWS_PER_CHUNK)):
+            try:
+                shapes = gpd.GeoSeries(shapely.from_geojson(lines), crs=WGS84)
+            except shapely.GEOSException as error:
+                raise ValueError(f"a line is not GeoJSON ({error})") from error
+            centres = shapely.centroid(shapes.to_numpy())
+            place = {LON: shapely.get_x(centres), LAT: shapely.get_y(centres)}
+            yield pd.DataFrame(place | {"area_in_meters": shapes.to_crs(_EQUAL_AREA).area})
+
+
+def _as_raster(order: Order, points: Stored) -> dict[Period | None, Stored]:
+    sources = [str(band.source) for band in order.storage().values()]
+    side = 2 * _HALF_WORLD_METRES / 2**order.route.zoom
+
+    def draw(target: Path) -> None:
+        table = pd.read_parquet(points.path)
+        x, y = reproject(table[LON].to_numpy(), table[LAT].to_numpy(), WGS84, _WEB_MERCATOR)
+        column, row = np.floor([x / side, -y / side]).astype(int)
+        values = np.full((len(sources), np.ptp(row) + 1, np.ptp(column) + 1), np.nan, "float32")
+        values[:, row - row.min(), column - column.min()] = table[sources].to_numpy().T
+        transform = Affine(side, 0, column.min() * side, 0, -side, -row.min() * side)
+        write_piece(target, values, _WEB_MERCATOR, transform, np.nan)
+
+    if not points.facts["rows"]:
+        return assemble(order, {})
+    file = derived(order.name, [points], (sources, side), ".tif", draw)
+    pieces = {band: [Piece(file, number)] for number, band in enumerate(order.bands, start=1)}
+    return assemble(order, {order.periods[0]: Makings(pieces, order.storage())})
