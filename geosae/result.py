@@ -78,9 +78,7 @@ class Result(Run):
         problem, settings = estimates.problem, settings or DiagnosticSettings()
         measures = measures_of(problem, outcome, settings.poorest)
         if unknown := [name for name in settings.thresholds if name not in measures]:
-            warn(
-                f"Ignored thresholds for {listing(unknown)}: the indicators are {listing(measures)}."
-            )
+            warn(f"Ignored the thresholds of {listing(unknown)}. Use any of {listing(measures)}.")
         direct = direct_estimates(problem)
         table = estimates_table(estimates, direct, measures, settings)
         regions = reference = None
@@ -117,7 +115,7 @@ class Result(Run):
         return summarise(self)
 
     def aggregate(self, by: Grouping = "region") -> pd.DataFrame:
-        """Population-weighted estimates for groups of areas, with intervals.
+        """Population-weighted estimates for groups of areas, with the columns of `table`.
 
         Parameters
         ----------

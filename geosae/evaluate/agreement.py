@@ -20,21 +20,25 @@ _FEWEST_AREAS = 3
 
 def check_areas(rows: pd.DataFrame, measure: Measure) -> Check:
     """Brown's test over the sampled areas. `variance` holds the direct estimates' variances."""
-    z = _gaps(rows["estimate"], rows["se"], rows["direct"], rows["variance"]).dropna()
+    z = _differences(rows["estimate"], rows["se"], rows["direct"], rows["variance"]).dropna()
     if len(z) < _FEWEST_AREAS:
         return skipped("areas", "Too few areas have a direct standard error.", measure.name)
     statistic = float(z @ z)
     p = stats.chi2.sf(statistic, len(z))
-    apart = rows["area"][z.abs().sort_values(ascending=False).loc[lambda gap: gap > Z95].index]
+    apart = rows["area"][z.abs().sort_values(ascending=False).loc[lambda size: size > Z95].index]
     verdict = (
         f"The estimates {'differ from' if p < _DOUBTFUL else 'agree with'} the direct estimates "
-        f"of {counted(len(z), 'sampled area')} (Brown's test, {p_text(p)}). The gap is beyond its "
-        f"95% margin in {len(apart):,}, where chance allows about {0.05 * len(z):.0f}"
+        f"of {counted(len(z), 'sampled area')} (Brown's test, {p_text(p)})."
     )
+    if len(apart):
+        verdict += (
+            f" They are further apart than their 95% margin in {counted(len(apart), 'area')} "
+            f"({listing(apart, 5)}), where chance allows about {0.05 * len(z):.0f}."
+        )
     return answered(
         "areas",
         judge(warning=p < _DOUBTFUL, fail=p < _REJECTED),
-        f"{verdict}: {listing(apart, 5)}." if len(apart) else f"{verdict}.",
+        verdict,
         "The model may be biased. Check the households' links in those areas, and try another "
         "transformation or the method 'auto'.",
         {"statistic": statistic, "areas": len(z), "p": p, "areas_apart": len(apart)},
@@ -70,7 +74,7 @@ def compare_regions(estimates: Estimates) -> pd.DataFrame:
                     "population": np.bincount(group, problem.population),
                 }
             )
-            z = _gaps(part["estimate"], part["se"], part["direct"], part["direct_se"] ** 2)
+            z = _differences(part["estimate"], part["se"], part["direct"], part["direct_se"] ** 2)
             parts.append(part.assign(z=z))
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame({"indicator": []})
 
@@ -81,7 +85,7 @@ def check_regions(rows: pd.DataFrame, measure: Measure, benchmarked: bool = Fals
     if rows.empty:
         reason = "The indicator does not add up over areas, or the survey gives no standard error."
         return skipped("regions", reason, measure.name)
-    # A region's variance rests on few clusters, so its gap follows Student's t.
+    # A region's variance rests on few clusters, so its difference follows Student's t.
     tail = stats.t.sf(rows["z"].abs(), np.maximum(rows["clusters"] - 1, 1))
     rows = rows.assign(z=stats.norm.isf(np.maximum(tail, 1e-300)))
     country, regions = (rows[rows["level"] == level] for level in ("country", "region"))
@@ -104,7 +108,9 @@ def check_regions(rows: pd.DataFrame, measure: Measure, benchmarked: bool = Fals
             f"(Brown's test, {p_text(p)})."
         )
         if len(apart):
-            sentences.append(f"The gap is beyond its 95% margin in {listing(apart, 5)}.")
+            sentences.append(
+                f"They are further apart than their 95% margin in {listing(apart, 5)}."
+            )
     least = min(statistics.get(key, 1.0) for key in ("p", "country_p"))
     return answered(
         "regions",
@@ -121,6 +127,8 @@ def check_regions(rows: pd.DataFrame, measure: Measure, benchmarked: bool = Fals
     )
 
 
-def _gaps(estimate: pd.Series, se: pd.Series, direct: pd.Series, variance: pd.Series) -> pd.Series:
+def _differences(
+    estimate: pd.Series, se: pd.Series, direct: pd.Series, variance: pd.Series
+) -> pd.Series:
     """Differences in standard errors. A model with no intervals is taken as exact."""
     return (estimate - direct) / np.sqrt(variance.where(variance > 0) + se.fillna(0.0) ** 2)

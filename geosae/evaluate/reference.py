@@ -88,11 +88,12 @@ def _check(rows: pd.DataFrame, measure: Measure) -> Check:
     spearman = stats.spearmanr(estimate, reference).statistic if varies else 0.0
     covered = reference.between(rows["lower"], rows["upper"])[rows["lower"].notna()]
     coverage = covered.mean() if len(covered) else np.nan
+    side = "above" if error.mean() > 0 else "below"
     verdict = (
         f"In {counted(len(rows), 'area')}, the estimates correlate {pearson:z.2f} with the "
         f"reference ({spearman:z.2f} by rank). They differ from it by "
         f"{measure.format_difference(error.abs().mean())} on average, and overall lie "
-        f"{measure.format_difference(abs(error.mean()))} {'above' if error.mean() > 0 else 'below'} it."
+        f"{measure.format_difference(abs(error.mean()))} {side} it."
     )
     if len(covered):
         verdict += f" The 95% intervals hold the reference value in {coverage:.0%} of areas."

@@ -86,6 +86,8 @@ def check_extrapolation(problem: Problem, weights: pd.Series) -> tuple[Check, Fl
     weights = weights.head(_MAIN_COVARIATES)
     if weights.empty or np.count_nonzero(problem.n) < _FEWEST_AREAS:
         return skipped("extrapolation", "There are no covariates, or too few sampled areas."), None
+    if problem.census is not None:
+        return skipped("extrapolation", "A census that is read in parts is not compared."), None
     columns = _columns(problem, weights)
     everyone = problem.units.x[:, columns]
     if problem.level == "area":

@@ -65,7 +65,7 @@ def dots(axes: Axes, x: Any, y: Any, colour: str, **look: Any) -> None:
 
 def in_units(axis: Axis, measure: Measure, label: str) -> None:
     """Mark an axis in the measure's unit."""
-    axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axis.set_major_formatter(
         FuncFormatter(lambda value, _: short_number(value * measure.factor) + measure.unit)
     )

@@ -6,15 +6,19 @@ import pandas as pd
 from geosae.errors import InputError
 from geosae.evaluate.diagnosis import Diagnosis
 from geosae.evaluate.reliability import grade
+from geosae.evaluate.table import estimates_table
 from geosae.models.aggregation import Grouping, aggregate, assign_groups
+from geosae.models.direct import direct_estimates
 from geosae.report.run import Run
 from geosae.runtime.notices import listing, warn
 
 
 def group_table(run: Run, by: Grouping) -> pd.DataFrame:
-    """A row per group and indicator that adds up."""
+    """A row per group and indicator that adds up, with the columns of estimates.csv."""
     if isinstance(run.diagnoser, Diagnosis):
-        table = aggregate(run.diagnoser.estimates, by)
+        groups = aggregate(run.diagnoser.estimates, by)
+        measures = {each.name: run.measures[each.name] for each in groups.problem.indicators}
+        table = estimates_table(groups, direct_estimates(groups.problem), measures, run.settings)
     else:
         table = _from_saved_draws(run, by)
     grades = []
@@ -42,9 +46,10 @@ def _from_saved_draws(run: Run, by: Grouping) -> pd.DataFrame:
             raise InputError(message)
         warn(message)
     totals = areas[["n", "population"]].groupby(groups).sum()
+    totals["in_sample"] = totals["n"] > 0
     parts = []
     for measure in (measure for measure in run.measures.values() if measure.additive):
-        keys = pd.DataFrame({"group": names, "indicator": measure.name, "method": run.method})
+        keys = pd.DataFrame({"area": names, "indicator": measure.name, "method": run.method})
         rows = run.added_up(measure, groups)
         cv = rows["se"] / rows["estimate"].abs().replace(0, np.nan)
         parts.append(keys.join([rows.assign(cv=cv, direct=np.nan, direct_se=np.nan), totals]))

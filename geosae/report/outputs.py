@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 
 Format = Literal["geojson", "geoparquet", "shapefile", "geotiff", "stata"]
 
+# The endings of the columns whose pieces add up to a whole cell's value.
+_ADDED_UP = ("population", "_sum", "_count", "_length_km", "_area_km2")
+
 
 class OutputSettings(Settings):
     """The [output] table of a project file."""
@@ -95,9 +98,6 @@ def _write_subareas(subareas: "gpd.GeoDataFrame", folder: Path, settings: Output
         bands = table.filter(["population", *covariate_names(table)]).select_dtypes("number")
         sums = {name for name in bands if name.endswith(_ADDED_UP)}
         write_geotiff(subareas, bands, sums, "area_km2", folder / "covariates.tif")
-
-
-_ADDED_UP = ("population", "_sum", "_count", "_length_km", "_area_km2")
 
 
 def _write_layers(run: Run, folder: Path, settings: OutputSettings) -> None:

@@ -85,7 +85,7 @@ def _tiles(run: Run, measure: Measure) -> list[_Tile]:
         first,
         _Tile(
             f"{measure.format(estimate.min())} to {measure.format(estimate.max())}",
-            "from the lowest area to the highest",
+            "lowest to highest area",
         ),
         _Tile(
             f"{(grades == 'reliable').sum():,} of {len(rows):,}",

@@ -10,7 +10,7 @@ import pandas as pd
 from geosae.report.record import plain
 from geosae.report.run import Run
 
-_FOLDERS = re.compile(r"""(?<![^\s'"(\[])(?:[A-Za-z]:[\\/]|\\\\|/)(?:[^\\/\n'":,]+[\\/])+""")
+_FOLDERS = re.compile(r"""(?<![^\s'"(\[])(?:[A-Za-z]:[\\/]|\\\\|/(?! ))(?:[^\\/\n'":,]+[\\/])+""")
 _SECRETS = re.compile(r"(\w+://)(?:[^/\s@]*@)?([^\s?]*)(?:\?[^\s'\"]*)?")
 
 

@@ -33,6 +33,7 @@ def layer_styles(run: Run, subarea_columns: list[str]) -> pd.DataFrame:
                 "description": measure.label,
                 "owner": "",
                 "ui": "",
+                "update_time": pd.Timestamp.now("UTC").floor("s"),  # QGIS finds no style without it
             }
             for layer, column in columns.items()
         ]

@@ -1,5 +1,6 @@
 """result.zip: a result as JSON, Parquet and one array, which loads without running any code."""
 
+import hashlib
 import io
 import json
 import math
@@ -17,6 +18,7 @@ from geosae.evaluate.measures import Measure
 from geosae.evaluate.settings import DiagnosticSettings
 from geosae.report.record import as_json
 from geosae.report.run import Run
+from geosae.runtime.notices import warn
 
 FILE_NAME = "result.zip"
 FORMAT_VERSION = 1
@@ -37,7 +39,7 @@ def write_saved(run: Run, path: Path) -> None:
         "measures": [asdict(measure) for measure in run.measures.values()],
         "settings": run.settings.model_dump(mode="json", exclude={"reference"}),
         "counts_people": run.counts_people,
-        "has_subareas": run.subareas is not None,
+        "subareas": None if run.subareas is None else _digest(run.subareas),
         "record": run.record,
         "checks": [asdict(check) for check in diagnostics.checks],
         "model": diagnostics.model,
@@ -111,9 +113,20 @@ def _fields(archive: ZipFile, path: Path) -> dict[str, Any]:
 
         fields["areas"] = gpd.read_parquet(member(_AREAS))
         covariates = path.with_name("covariates.parquet")
-        if manifest["has_subareas"] and covariates.is_file():
-            fields["subareas"] = gpd.read_parquet(covariates)
+        if manifest["subareas"] and covariates.is_file():
+            subareas = gpd.read_parquet(covariates)
+            if _digest(subareas) == manifest["subareas"]:
+                fields["subareas"] = subareas
+            else:
+                warn(f"{covariates} is of another run, so the result has no shapes of subareas.")
     return fields
+
+
+def _digest(subareas: pd.DataFrame) -> str:
+    """Tells this run's subareas from another's."""
+    ids = "\n".join(subareas["subarea"].tolist()).encode()
+    places = subareas.filter(["population", "lon", "lat"]).to_numpy("<f8").tobytes()
+    return hashlib.sha256(ids + places).hexdigest()
 
 
 def _check(statistics: dict[str, float | None], **others: Any) -> Check:

@@ -14,10 +14,10 @@ from geosae.runtime.notices import listing, warn
 
 _ROWS_AT_A_TIME = 50_000
 _STATA_NAME_LENGTH, _STATA_LABEL_LENGTH = 32, 80
-_STATA_WORDS = """aggregate array boolean break byte case catch class colvector complex const continue
-default delegate delete do double else eltypedef end enum explicit export external float for friend
-function global goto if in inline int local long null pragma protected quad rowvector short str strl
-typedef typename using virtual with"""
+_STATA_WORDS = """aggregate array boolean break byte case catch class colvector complex const
+continue default delegate delete do double else eltypedef end enum explicit export external float
+for friend function global goto if in inline int local long null pragma protected quad rowvector
+short strl typedef typename using virtual with"""
 _FORMULA = r"\s*[=+@-]"
 
 

@@ -31,7 +31,7 @@ MEANINGS = {
     "rank": "1 for the poorest area.",
     "rank_lower": "The lower end of the rank's 95% interval.",
     "rank_upper": "The upper end of the rank's 95% interval.",
-    "chance_poorest": "The chance that the area is among the poorest; by default, the poorest fifth.",
+    "chance_poorest": "The chance that the area is among the poorest (by default, a fifth).",
     "threshold": "The value that chance_above refers to; by default, the average of all areas.",
     "chance_above": "The chance that the area's true value is above the threshold.",
     "people": "For a rate, the people behind it: the estimate times the population.",
