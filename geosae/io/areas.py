@@ -103,8 +103,8 @@ def _read_polygons(
         if role in frame and (blank := frame[role].isna()).any():
             problems.add(
                 f"{source}: column {given[role]!r} is empty for {counted(blank.sum(), 'shape')}: "
-                f"{listing(labels[blank.index[blank]])}. Fill it in, delete those shapes if they are "
-                "not land to be mapped, or choose another column."
+                f"{listing(labels[blank.index[blank]])}. Fill it in, delete those shapes if they "
+                "are not land to be mapped, or choose another column."
             )
     problems.raise_any()
     if "name" in frame:

@@ -75,7 +75,7 @@ def as_coordinates(values: pd.Series, source: str, axis: str) -> pd.Series:
             pass
     raise InputError(
         f"{column_place(values, source)} does not hold coordinates in "
-        f"{examples(values, unread[codes])}. Write them as 6.357 or 6°21'25\"N, or leave them empty."
+        f"{examples(values, unread[codes])}. Write them as 6.357 or 6°21'25\"N."
     )
 
 

@@ -87,7 +87,7 @@ def _are_degrees(x: Floats, y: Floats) -> NDArray[np.bool_]:
 
 def _guess(x: Floats, y: Floats, near: gpd.GeoSeries | None) -> str:
     if _are_degrees(x, y).all():
-        return 'The coordinates look like WGS 84 degrees: if so, add crs = "EPSG:4326" beside the path.'
+        return 'It looks like WGS 84 degrees: if so, add crs = "EPSG:4326" beside the path.'
     if near is not None:
         country, step = _Country(near), len(x) // 200 + 1
         zone = int((country.middle + 180) // 6)
@@ -98,11 +98,11 @@ def _guess(x: Floats, y: Floats, near: gpd.GeoSeries | None) -> str:
         if max(shares) > 0.5:
             best = options[int(np.argmax(shares))]
             return (
-                f"In {best.name} they would lie in the areas: if that is right, add "
+                f"In {best.name} it would lie in the areas: if that is right, add "
                 f'crs = "{best.to_string()}" beside the path.'
             )
     return (
-        "The coordinates look like metres, as in a UTM zone. Ask the file's maker, and add its "
+        "It looks like metres, as in a UTM zone. Ask the file's maker, and add its "
         'code beside the path, as in crs = "EPSG:32631" for zone 31 north.'
     )
 

@@ -18,6 +18,7 @@ from geosae.runtime.notices import counted, warn
 
 _SEPARATORS = "\t;|,"  # a comma may be a decimal mark, so it loses a tie
 _SAMPLE_BYTES = 1 << 20
+_BINARY = re.compile(rb"[\x01-\x06](?s:.*)[\x01-\x06]|^%PDF")
 _DECLARED = re.compile(rb'"?sep=(.)"?[,;\t]*\n', re.I)
 
 
@@ -25,15 +26,17 @@ def split_text(
     data: bytes, source: str, separator: str | None = None, header_row: int | None = None
 ) -> tuple[list[str], list[Text], str]:
     """The header, the columns below it, and the separator, of UTF-8 text."""
-    data = data.rstrip(b"\x1a\x00")
+    data = data.rstrip(b"\x1a")
+    if _BINARY.search(data[:4096]) or re.match(rb"\s*<(!doctype|html|\?xml)", data[:99], re.I):
+        raise InputError(f"{source} is not a table of text. Export it again as CSV or Excel.")
+    if b"\x00" in data:
+        data = data.replace(b"\x00", b"")  # the padding of fixed-width exports
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if declared := _DECLARED.match(data):
         data, separator = data[declared.end() :], separator or declared[1].decode()
     end = data.find(b"\n", _SAMPLE_BYTES)
     sample = (data if end < 0 else data[:end]).decode()
-    if "\x00" in sample or re.match(r"\s*<(!doctype|html|\?xml)", sample, re.I):
-        raise InputError(f"{source} is not a table of text. Export it again as CSV or Excel.")
     csv.field_size_limit(2**31 - 1)  # a cell may hold a whole polygon
     separator = separator or _find_separator(sample)
     head = list(islice(_rows(sample, separator), max(SAMPLE_ROWS, header_row or 0)))

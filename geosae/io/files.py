@@ -135,7 +135,7 @@ def reading(source: Path | str, kind: str) -> Iterator[None]:
             "that you may read it."
         ) from error
     except Exception as error:
-        cause = " ".join(str(error).split())[:200].rstrip(".")
+        cause = " ".join(str(error).split("; It might help")[0].split())[-200:].rstrip(".")
         raise InputError(
             f"{source} cannot be read as {kind} ({cause}). It may be damaged, incomplete or of "
             "another format: download or export it again."

@@ -64,6 +64,9 @@ def _spell(distinct: pd.Index) -> pd.Series:
         distinct = pd.Index([_spell_one(value) for value in distinct.to_numpy()], dtype=object)
     text = pd.Series(distinct, dtype="string[pyarrow]").str.strip()
     text = text.mask(text == "")
+    # macOS stores an accent apart from its letter.
+    if (apart := text.str.contains("[\u0300-\u036f]", na=False)).any():
+        text[apart] = text[apart].str.normalize("NFC")
     # A program that held the codes as floats ends every one with ".0".
     if text.str.endswith(".0").all() and text.str.fullmatch(r"-?\d+\.0").all():
         return text.str.removesuffix(".0")

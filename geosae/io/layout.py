@@ -116,7 +116,7 @@ def _closing_notes(places: np.ndarray, last_rows: list[list[str]]) -> list[int]:
     notes: list[int] = []
     for place, cells in zip(places[:0:-1], last_rows[::-1], strict=False):
         first = cells[0]
-        sentence = first[0] in "#*(©" or ":" in first or (widest > 2 and first.count(" ") > 1)
+        sentence = first[0] in "#*(©`" or ":" in first or (widest > 2 and first.count(" ") > 1)
         is_note = len(cells) == 1 < widest and sentence
         is_total = _TOTAL.fullmatch(fold(first)) and all(map(_is_amount, cells[1:]))
         # "Total" is also a brand of filling station, which no table lists only last.

@@ -75,7 +75,9 @@ def tidy(text: Text) -> Text:
     text = pc.if_else(blank, pa.scalar(None, text.type), text)
     if _cast(text) is not None or _all_match(text, r"^[\d.,+-]+$"):
         return text
-    text = pc.replace_substring(text, "−", "-")
+    text = pc.replace_substring_regex(text, "^[−–]", "-")
+    # Accountants write (530.5) and 530.5- for negative amounts.
+    text = pc.replace_substring_regex(text, r"^\((.*\d.*)\)$|^([\d., ]*\d)-$", r"-\1\2")
     text = pc.replace_substring_regex(text, rf"^-{_CURRENCY}\s*", "-")
     return pc.replace_substring_regex(text, _AROUND, "")
 

@@ -33,9 +33,7 @@ def repaired(shapes: Shapes, ids: pd.Series, source: str) -> Shapes:
         )
     shapes[empty] = None
     if (invalid := invalid & ~empty).any():
-        warn(
-            f"{source}: repaired {counted(invalid.sum(), 'invalid shape')}: {listing(ids[invalid])}."
-        )
+        warn(f"{source}: repaired the invalid shapes of {listing(ids[invalid])}.")
     if empty.any():
         warn(
             f"{source}: left out {counted(empty.sum(), 'row')} whose shape is empty or not a "
@@ -72,7 +70,8 @@ def check_overlaps(shapes: Shapes, ids: pd.Series, source: str) -> None:
     if covered:
         raise InputError(
             f"{source}: overlapping shapes wholly cover others: {'; '.join(covered[:5])}"
-            f"{' and more' * (len(covered) > 5)}. Remove the repeated shapes, or those of a higher level."
+            f"{' and more' * (len(covered) > 5)}. Remove the repeated shapes, or those of a "
+            "higher level."
         )
     share = common / size[small]
     pairs = [

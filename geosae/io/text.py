@@ -13,12 +13,23 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _WESTERN_PAGES = ("cp1252", "cp850", "mac_roman")
-_OTHER_PAGES = ["cp1250", "cp1251", "cp1253", "cp1254", "cp1256", "cp874", "gb18030", "cp932"]
-_SMALL = "àáâãäçèéêëíîïñóôõöùúûüœ"
+_OTHER_PAGES = (
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp1256",
+    "cp874",
+    "gb18030",
+    "cp932",
+    "cp949",
+)
+_SMALL = "àáâãäåæçèéêëíîïñóôõöøùúûüœ"
 _WESTERN = re.compile(
     f"[{_SMALL}°ºª’€£–«»²\xa0]|(?<![a-z])[{_SMALL.upper()}]|(?<![A-Za-z])[¿¡“‘]|[”—…](?![A-Za-z])"
 )
 _ACCENTED_WORD = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][A-Za-z\x80-\xff]{0,40}")
+_UTF8_LETTER = re.compile(rb"\xc3[\x80-\xbf]")
 _SAMPLE_BYTES = 1 << 16
 
 
@@ -35,11 +46,13 @@ def as_utf8(data: bytes, source: str, encoding: str | None = None) -> bytes:
         if is_utf8(data):
             return data
         page = guess_code_page(data, source)
-        # Files pasted together may be UTF-8 in some lines only.
-        lines = data.splitlines(keepends=True)
-        return b"".join(
-            line if is_utf8(line) else line.decode(page, errors="replace").encode()
-            for line in lines
+        if page not in _WESTERN_PAGES or not _UTF8_LETTER.search(data):
+            return data.decode(page, errors="replace").encode()
+        # Files pasted together may be UTF-8 in some words only.
+        return re.sub(
+            rb"[\x80-\xff]+",
+            lambda run: run[0] if is_utf8(run[0]) else run[0].decode(page, "replace").encode(),
+            data,
         )
     try:
         return data.decode(encoding).removeprefix("\ufeff").encode()
@@ -72,6 +85,7 @@ def _wide_encoding(data: bytes) -> str | None:
 def guess_code_page(data: bytes, source: str) -> str:
     """The likeliest code page of text that is not UTF-8. The user is told of the guess."""
     words = [word for word in accented_words(data) if not is_utf8(word)]
+    words = [word for word in words if not _UTF8_LETTER.search(word)] or words
     sample = b" ".join(words)
     high = sum(byte > 127 for byte in sample)
     fits = {
@@ -85,7 +99,7 @@ def guess_code_page(data: bytes, source: str) -> str:
 
         best = from_bytes(sample, cp_isolation=["cp1252", *_OTHER_PAGES]).best()
         page = best.encoding if best else "cp1252"
-    example = max(words[:20], key=len, default=b"").decode(page, errors="replace")
+    example = max(words[:20], key=len, default=b"").decode(page, errors="replace")[:30]
     warn(
         f"{source} is not in UTF-8, and was read as {page}. If {example!r} is misspelt, name the "
         'code page beside the path, as in encoding = "cp1256".'

@@ -16,12 +16,12 @@ from geosae.io.columns import examples, find_columns, matching_columns
 from geosae.io.coordinates import as_coordinates, guess_coordinates
 from geosae.io.crs import WGS84, parse_crs, settle_crs, stated_crs
 from geosae.io.files import candidates, reading, sidecar, source_files
-from geosae.io.layers import VECTOR_ENDINGS, open_layer
+from geosae.io.layers import VECTOR_ENDINGS, Layer, choose_layer, list_layers
 from geosae.io.problems import Problems
 from geosae.io.tables import TABLE_KINDS, TableOptions, apply_options, read_table, renamed
 from geosae.runtime.notices import counted, listing, warn
 
-__all__ = ["holds_shapes", "read_positions", "read_vector", "source_files"]
+__all__ = ["holds_shapes", "polygon_layers", "read_positions", "read_vector", "source_files"]
 
 _KINDS = (VECTOR_ENDINGS, (".json", ".tab"), *TABLE_KINDS)
 _SHAPE_COLUMNS = ("geometry", "wkt", "geom", "the_geom", "shape", ".geo")
@@ -60,10 +60,10 @@ def read_vector(
         frame = frame.reset_index(drop=frame.index.name is None)
         frame = frame.set_geometry(frame.geometry.force_2d())
     elif _is_vector(files[0]):
-        opened = open_layer(files, source, layer, options.encoding, needed, polygons)
+        opened = choose_layer(list_layers(files, source, options.encoding), layer, needed, polygons)
         about = opened.describe()
         fields = None
-        if columns is not None and about["driver"] not in ("KML", "LIBKML"):
+        if columns is not None and not opened.is_kml:
             fields = [f for name in columns for f in matching_columns(about["fields"], name)]
             fields = fields if len(fields) == len(columns) else None
         own = stated_crs(about["crs"]) if crs is None else parse_crs(crs, source)
@@ -109,6 +109,15 @@ def holds_shapes(path: Path | str) -> bool:
     """Whether the path is that of a vector file rather than a table."""
     file = _files(path)[0]
     return _is_vector(file) or _is_geoparquet(file, str(path))
+
+
+def polygon_layers(path: Path | str) -> dict[str, Layer]:
+    """The layers that may hold areas; none for a table, and KML's folders as one."""
+    files = _files(path)
+    layers = list_layers(files, str(path)) if _is_vector(files[0]) else {}
+    if any(layer.is_kml for layer in layers.values()):
+        return {"": choose_layer(layers, None, (), polygons=True)}
+    return {name: layer for name, layer in layers.items() if layer.may_hold_polygons}
 
 
 def read_positions(table: pd.DataFrame, lon: str, lat: str, source: str) -> np.ndarray:
@@ -183,7 +192,7 @@ def _from_table(
 
 def _written_shapes(table: pd.DataFrame, source: str) -> np.ndarray | None:
     """The shapes in a column of WKT or GeoJSON, as QGIS and Earth Engine export them."""
-    for name in (found for name in _SHAPE_COLUMNS for found in matching_columns(table, name)):
+    for name in [found for usual in _SHAPE_COLUMNS for found in matching_columns(table, usual)]:
         if pd.api.types.infer_dtype(table[name]) != "string" or not table[name].count():
             continue
         text = table[name].to_numpy(object, na_value=None)

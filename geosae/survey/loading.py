@@ -1,19 +1,16 @@
 """From the [survey] table of a project file to clean columns, named by role."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 from pyproj import Transformer
 
 from geosae.errors import InputError
 from geosae.io.columns import (
-    Codes,
     as_dates,
     as_numbers,
     as_outcome,
@@ -30,88 +27,15 @@ from geosae.io.joining import DHS_CLUSTER, join_tables
 from geosae.io.labels import attach_labels, labels_in
 from geosae.io.missing import without_labelled_codes, without_odd_codes
 from geosae.io.problems import Problems
-from geosae.io.tables import TableOptions, read_table
+from geosae.io.tables import read_table
 from geosae.io.vectors import holds_shapes, read_positions, read_vector
-from geosae.runtime.notices import counted, warn
-from geosae.runtime.settings import InputPath
+from geosae.runtime.notices import warn
+from geosae.survey.settings import ID_ROLES, ROLES, SurveySettings
 
-_IDS = ("cluster", "strata", "area", "subarea")
-_AMOUNTS = ("weight", "size", "poverty_line", "fpc", "variance", "effective_size")
-_ROLES = ("outcome", *_AMOUNTS, *_IDS, "lon", "lat", "urban", "date")
+__all__ = ["LoadedSurvey", "SurveySettings", "load_survey"]
+
+_MOST_LEFT_OUT = 0.1
 _POINT = ("point longitude", "point latitude")  # the columns that a vector file's points become
-
-
-def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str | Path) else value
-
-
-def _kilometres(value: Any) -> float:
-    if isinstance(value, str) and (found := re.fullmatch(r"(\d+\.?\d*) *(k?m)", value.strip())):
-        value = float(found[1]) / (1000 if found[2] == "m" else 1)
-    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= 100:
-        raise ValueError(
-            'give "none", "dhs", "lsms", or radii of up to 100 kilometres, as in '
-            f"{{ urban = 2, rural = 5 }}, not {value!r}."
-        )
-    return float(value)
-
-
-def _displacement(value: Any) -> Any:
-    if isinstance(value, str) and value.strip().lower() in ("none", "dhs", "lsms"):
-        return value.strip().lower()
-    if isinstance(value, dict) and set(value) == {"urban", "rural"}:
-        return {key: _kilometres(radius) for key, radius in value.items()}
-    if isinstance(value, list | tuple) and len(value) == 2:
-        return [_kilometres(radius) for radius in value]
-    return _kilometres(value)
-
-
-class SurveySettings(TableOptions):
-    """The [survey] table of a project file."""
-
-    path: Annotated[list[InputPath], BeforeValidator(_listed), Field(min_length=1)]
-    join: Annotated[list[str], BeforeValidator(_listed)] = Field(default_factory=list)
-    outcome: str | None = None
-    assets: list[str] | None = Field(None, min_length=2)
-    yes: Codes | None = None
-    """The codes of a yes/no outcome that mean yes."""
-    poverty_line: float | str | None = None
-    weight: str | None = None
-    size: str | None = None
-    cluster: str | None = None
-    strata: str | None = None
-    fpc: str | None = None
-    variance: str | None = None
-    effective_size: str | None = None
-    area: str | None = None
-    subarea: str | None = None
-    lon: str | None = None
-    lat: str | None = None
-    crs: str | int | None = None
-    layer: str | None = None
-    urban: str | None = None
-    urban_code: Codes | None = None
-    displacement: Annotated[Any, PlainValidator(_displacement)] = "none"
-    link: Literal["point", "buffer", "posterior"] | None = None
-    date: str | None = None
-    year: int | None = Field(None, ge=1900, le=2100)
-
-    @model_validator(mode="after")
-    def _check_together(self) -> Self:
-        if (self.outcome is None) == (self.assets is None):
-            raise ValueError(
-                "give outcome, the column to map (or else assets, for an asset index)."
-            )
-        if (self.lon is None) != (self.lat is None):
-            raise ValueError("give both lon and lat, or neither.")
-        if isinstance(self.poverty_line, float) and not np.isfinite(self.poverty_line):
-            raise ValueError("poverty_line must be a number or the name of a column.")
-        return self
-
-    @property
-    def columns(self) -> dict[str, str]:
-        """The column that is named for each role."""
-        return {role: name for role in _ROLES if isinstance(name := getattr(self, role), str)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,21 +69,23 @@ def load_survey(settings: SurveySettings, near: gpd.GeoSeries | None = None) -> 
             crs = None if found["lon"] == _POINT[0] else settings.crs
             columns |= _degrees(raw, found["lon"], found["lat"], crs, sources[found["lon"]], near)
     table = pd.DataFrame(columns, raw.index)
+    unusable = pd.Series(False, raw.index)
     for role in ("weight", "size", "poverty_line", "cluster", "strata"):
         if role in table:
             with problems.noted():
-                _refuse_gaps(table, role, raw[found[role]], sources[found[role]])
+                unusable |= _gaps(table, role, raw[found[role]], sources[found[role]])
     problems.raise_any()
+    raw, table = raw[~unusable], table[~unusable]
     if "area" in table:
         # Areas are matched by their labels, where those fit the boundaries better.
         attach_labels(table, {"area": labels_in(raw).get(found["area"], {})})
-    return LoadedSurvey(raw, table[[role for role in _ROLES if role in table]], source)
+    return LoadedSurvey(raw, table[[role for role in ROLES if role in table]], source)
 
 
 def _read_files(settings: SurveySettings) -> tuple[pd.DataFrame, dict[str, str]]:
     """The joined table, with a row for each of the outcome's, and the file of each column."""
     names, files, problems = settings.columns, [], Problems()
-    ids = [*(names[role] for role in _IDS if role in names), *settings.join, *DHS_CLUSTER]
+    ids = [*(names[role] for role in ID_ROLES if role in names), *settings.join, *DHS_CLUSTER]
     for path in settings.path:
         with problems.noted():
             files.append((str(path), _read_file(path, settings, ids)))
@@ -188,7 +114,7 @@ def _read_file(path: Path, settings: SurveySettings, ids: list[str]) -> pd.DataF
 def _clean(role: str, values: pd.Series, source: str, settings: SurveySettings) -> pd.Series:
     if values.isna().all():
         raise InputError(f"{column_place(values, source)} is empty. Choose another for {role}.")
-    if role in _IDS:
+    if role in ID_ROLES:
         return as_ids(values)
     values = dhs_meaning(role, values, source)
     if role == "urban":
@@ -211,20 +137,21 @@ def _clean(role: str, values: pd.Series, source: str, settings: SurveySettings) 
     return numbers
 
 
-def _refuse_gaps(table: pd.DataFrame, role: str, original: pd.Series, source: str) -> None:
-    """Leaving out a household that answered would bias the map, so that is the user's choice."""
-    answered = table["outcome"].notna() if "outcome" in table else True
-    if (gaps := table[role].isna() & answered).any():
-        raise InputError(
-            f"{column_place(original, source)}, the {role}, is missing in "
-            f"{examples(original, gaps)}. Fill it in, or remove those rows."
-        )
+def _gaps(table: pd.DataFrame, role: str, original: pd.Series, source: str) -> pd.Series:
+    """The households that answered but must be left out. Many would bias the map."""
+    answered = table["outcome"].notna() if "outcome" in table else pd.Series(True, table.index)
+    gaps, place = table[role].isna() & answered, f"{column_place(original, source)}, the {role},"
+    if gaps.any():
+        fact = f"{place} is missing in {examples(original, gaps)}."
+        if role in ID_ROLES or gaps.sum() > _MOST_LEFT_OUT * answered.sum():
+            raise InputError(f"{fact} Fill it in, remove those rows, or choose another column.")
+        warn(f"{fact} Those rows were left out.")
     if role in ("weight", "size") and (zero := (table[role] == 0) & answered).any():
         if not (table[role] > 0).any():
-            raise InputError(f"{column_place(original, source)} is always 0. Choose another.")
-        warn(
-            f"{column_place(original, source)} is 0 in {counted(zero.sum(), 'row')}, which count for nothing."
-        )
+            raise InputError(f"{place} is always 0. Choose another column.")
+        warn(f"{place} is 0 in {examples(original, zero)}. Those rows were left out.")
+        return gaps | zero
+    return gaps
 
 
 def _degrees(
