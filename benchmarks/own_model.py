@@ -77,7 +77,7 @@ def _replicate(shared: tuple[Draw, Fit, int], replicate: int) -> pd.DataFrame:
     if reported is not None:
         measures["mse"] = reported.se**2
         measures["covered"] = (reported.lower <= truth) & (truth <= reported.upper)
-    kinds = {"sampled": problem.n > 0, "unsampled": problem.n == 0}
+    kinds = {"sampled": estimates.problem.n > 0, "unsampled": estimates.problem.n == 0}
     return pd.DataFrame(
         {"indicator": indicator.name, "areas": kind}
         | {name: values[rows, column].mean() for name, values in measures.items()}

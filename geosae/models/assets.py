@@ -103,7 +103,7 @@ def asset_index(
 def _columns(values: pd.Series, source: str) -> pd.DataFrame:
     """One column of numbers, or one for each category."""
     codes, labels = as_ids(values), labels_of(values)
-    named = codes.map(labels).fillna(codes)
+    named = codes.replace(labels)
     is_worded = named.dropna().str.contains(r"[^\W\d_]").mean() > 0.5
     try:
         numbers = as_outcome(values, source)
@@ -133,9 +133,8 @@ def _weights(data: pd.DataFrame, name: str | None, source: str) -> Floats:
     if (weight < 0).any() or np.isinf(weight).any():
         raise InputError(f"{source}: column {name!r} has negative or infinite weights. Mend them.")
     if (missing := np.isnan(weight)).any():
-        warn(
-            f"{source}: the asset loadings ignore {counted(int(missing.sum()), 'row')} with no weight."
-        )
+        rows = counted(int(missing.sum()), "row")
+        warn(f"{source}: the asset index takes its loadings without {rows} with no weight.")
     return np.where(missing, 0.0, weight)
 
 

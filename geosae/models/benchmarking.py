@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
-from pydantic import FiniteFloat
+from pydantic import Field, FiniteFloat
 
 from geosae.errors import InputError
 from geosae.io.ids import match_ids
@@ -39,7 +39,7 @@ class BenchmarkSettings(Settings):
 
     level: Literal["region", "nation"] | None = None
     method: Kind = "bounded"
-    targets: dict[str, FiniteFloat | dict[str, FiniteFloat]] = {}
+    targets: dict[str, FiniteFloat | dict[str, FiniteFloat]] = Field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

@@ -101,6 +101,14 @@ class DirectEstimateModel(Estimator):
             )
         smooth = problem.sample.variance is None if self.smooth is None else self.smooth
         evidence = Evidence.of(problem, domains, column, scale, smooth)
+        if scale.is_biased(evidence.y, evidence.sampling):
+            if self.transform == "auto":
+                return self._evidence(problem, domains, column, SCALES["none"])
+            warn(
+                f"The samples behind the direct estimates of {evidence.name} are too small for the "
+                f"{scale.name} scale, on which the estimates may be biased. Compare them with "
+                "those of transform = 'none', or benchmark them."
+            )
         if not self.select:
             return evidence
         chosen = super()._select(evidence.problem)

@@ -19,6 +19,10 @@ from geosae.models.unit.design import Design
 
 BackTransform = Literal["expected", "crude", "naive"]
 Effects = IndependentEffects | SpatialEffects
+_VAGUE_VARIANCE = (
+    "The direct estimates are too noisy to say how much areas differ, so the intervals may be too "
+    "narrow. A model of subareas or households makes more of such a survey."
+)
 
 
 @dataclass(kw_only=True)
@@ -36,7 +40,8 @@ class FayHerriot(DirectEstimateModel):
         zero, "amrl" and "ampl" (Li and Lahiri 2010) or "amrl_yl" and "ampl_yl" (Yoshimori and
         Lahiri 2014).
     transform
-        "none", "log", "arcsine", or "auto": arcsine for shares and log for positive indicators.
+        "none", "log", "arcsine", or "auto": arcsine for shares and log for positive indicators,
+        where the samples are large enough for that scale.
     back_transform
         "expected" is the mean of the back-transformed area value, given the data. "crude" takes
         its spread from the whole MSE, and "naive" corrects no bias.
@@ -62,7 +67,12 @@ class FayHerriot(DirectEstimateModel):
     """
 
     name: ClassVar[str] = "fh"
-    pipeline_defaults: ClassVar[dict[str, Any]] = {"select": "lasso", "smooth": True}
+    pipeline_defaults: ClassVar[dict[str, Any]] = {
+        "select": "lasso",
+        "smooth": True,
+        "variance_method": "amrl",
+        "bootstrap": 200,
+    }
 
     variance_method: Method = "reml"
     back_transform: BackTransform = "expected"
@@ -140,7 +150,9 @@ class _Fit:
         parameters: dict[str, Any] = {"variance_method": effects.method}
         if isinstance(effects, SpatialEffects):
             parameters["spatial_correlation"] = effects.correlation
+        se = np.sqrt(2 / np.sum((effects.variance + effects.sampling) ** -2.0))
         return ModelSummary(
+            notes=[_VAGUE_VARIANCE] if se > effects.variance / 2 else [],
             parameters=parameters,
             variances={"area": effects.variance},
             coefficients=coefficient_table(

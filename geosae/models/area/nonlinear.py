@@ -44,7 +44,8 @@ class NonlinearFayHerriot(DirectEstimateModel):
         The shape and scale of the inverse gamma priors of tau² and kappa², for direct estimates
         scaled to unit variance.
     transform
-        "none", "log", "arcsine", or "auto": arcsine for shares and log for positive indicators.
+        "none", "log", "arcsine", or "auto": arcsine for shares and log for positive indicators,
+        where the samples are large enough for that scale.
     smooth
         Whether to smooth the sampling variances. By default those worked out from households
         are smoothed, and a survey's own `variance` stands.
@@ -63,7 +64,7 @@ class NonlinearFayHerriot(DirectEstimateModel):
     """
 
     name: ClassVar[str] = "nfh"
-    pipeline_defaults: ClassVar[dict[str, Any]] = {"smooth": True, "weight_prior": (0.5, 1e-4)}
+    pipeline_defaults: ClassVar[dict[str, Any]] = {"smooth": True}
 
     nodes: int = 100
     draws: int = 2000

@@ -6,6 +6,8 @@ from geosae.models.problem import Floats
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(31)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+# Past these, in a typical domain, a transformed estimate is biased by about 3% or more.
+_LARGEST_CV, _FEWEST_CASES = 0.25, 5
 
 
 class Scale:
@@ -17,6 +19,10 @@ class Scale:
     def suits(self, estimates: Floats, bounds: Floats) -> bool:
         """Whether an indicator with these direct estimates and bounds can be put on the scale."""
         return True
+
+    def is_biased(self, values: Floats, sampling: Floats) -> bool:
+        """Whether direct estimates, given on the scale, are too noisy to stay unbiased on it."""
+        return False
 
     def is_inside(self, values: Floats) -> np.ndarray:
         """Where the scale has a finite slope, so that `variance` holds."""
@@ -46,6 +52,9 @@ class LogScale(Scale):
     def suits(self, estimates: Floats, bounds: Floats) -> bool:
         return bool((estimates > 0).all())
 
+    def is_biased(self, values: Floats, sampling: Floats) -> bool:
+        return bool(np.median(sampling) > _LARGEST_CV**2)
+
     def forward(self, values: Floats) -> Floats:
         return np.log(values)
 
@@ -68,6 +77,10 @@ class ArcsineScale(Scale):
 
     def suits(self, estimates: Floats, bounds: Floats) -> bool:
         return bool(bounds[0] == 0 and bounds[1] == 1)
+
+    def is_biased(self, values: Floats, sampling: Floats) -> bool:
+        share, effective_size = self.inverse(values).mean(), 1 / (4 * np.median(sampling))
+        return bool(min(share, 1 - share) * effective_size < _FEWEST_CASES)
 
     def is_inside(self, values: Floats) -> np.ndarray:
         return (values > 0) & (values < 1)

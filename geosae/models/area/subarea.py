@@ -35,7 +35,8 @@ class SubareaModel(DirectEstimateModel):
     variance_method
         "reml", or "amrl", which never puts the variance of area effects at zero.
     transform
-        "none", "log", "arcsine", or "auto": arcsine for shares and log for positive indicators.
+        "none", "log", "arcsine", or "auto": arcsine for shares and log for positive indicators,
+        where the samples are large enough for that scale.
     smooth
         Whether to smooth the sampling variances. By default those worked out from households
         are smoothed, and a survey's own `variance` stands.
@@ -53,7 +54,11 @@ class SubareaModel(DirectEstimateModel):
     """
 
     name: ClassVar[str] = "subarea"
-    pipeline_defaults: ClassVar[dict[str, Any]] = {"select": "lasso", "area_means": True}
+    pipeline_defaults: ClassVar[dict[str, Any]] = {
+        "select": "lasso",
+        "area_means": True,
+        "variance_method": "amrl",
+    }
 
     variance_method: Method = "reml"
 
