@@ -1,0 +1,47 @@
+"""The server's means under the names that the same statistics of pixels would have."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from geosae.sources.orders import Order
+from geosae.sources.transfer.store import Stored, derived
+
+
+def covariates_of(
+    order: Order, means: Stored, stats: Sequence[str] | None, classes: Any, bands: Mapping[str, str]
+) -> Stored:
+    """A table of `subarea` and covariates. `classes` lists codes, or names groups of them."""
+
+    def write(target: Path) -> None:
+        table = pd.read_parquet(means.path).set_index("subarea")
+        if order.entry.classes:
+            columns = _of_classes(table, stats or ["share"], classes)
+        elif len(bands) == 1:
+            columns = {"mean": table[band] for band in bands.values()}
+        else:
+            columns = {f"{name}_mean": table[band] for name, band in bands.items()}
+        pd.DataFrame(columns).reset_index().to_parquet(target)
+
+    groups = list(classes.items()) if isinstance(classes, dict) else classes
+    return derived(order.name, [means], (stats, groups, list(bands.items())), ".parquet", write)
+
+
+def _of_classes(table: pd.DataFrame, stats: Sequence[str], classes: Any) -> dict[str, pd.Series]:
+    groups = classes if isinstance(classes, dict) else {code: [code] for code in classes}
+    seen = table.notna().any(axis=1)
+    shares = pd.DataFrame(
+        {
+            str(name): table.filter([f"class_{code}" for code in codes]).sum(axis=1)
+            for name, codes in groups.items()
+        }
+    )
+    columns = {}
+    for stat in stats:
+        if stat == "share":
+            columns |= {f"share_{name}": shares[name].where(seen) for name in shares}
+        else:
+            columns["majority"] = shares.idxmax(axis=1).where(shares.max(axis=1) > 0)
+    return columns
