@@ -90,7 +90,12 @@ class Diagnosis:
         balance, differences = representation.check_balance(problem, weights)
         extrapolation, unlike = representation.check_extrapolation(problem, weights)
         shrinkage = fit.check_shrinkage(summary, problem.n > 0)
-        by_area = {"shrinkage": summary.shrinkage, "effect": summary.area_effects, "unlike": unlike}
+        by_area = {
+            "shrinkage": summary.shrinkage,
+            "effect": summary.area_effects,
+            "unusual": summary.unusual,
+            "unlike": unlike,
+        }
         known = {name: values for name, values in by_area.items() if values is not None}
         points = [part for part in (residual_points, effect_points) if part is not None]
         tables = {

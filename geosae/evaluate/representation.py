@@ -40,7 +40,8 @@ def check_balance(problem: Problem, weights: pd.Series) -> tuple[Check, pd.DataF
     if not unsampled.any():
         return answered("balance", "pass", "Every inhabited area has a sample.", "", {}), None
     people = problem.population[unsampled].sum() / problem.population.sum()
-    situation = f"The survey misses {counted(int(unsampled.sum()), 'area')}, with {people:.1%} of the people."
+    missed = counted(int(unsampled.sum()), "area")
+    situation = f"The survey misses {missed}, with {people:.1%} of the people."
     if weights.empty or min(sampled.sum(), unsampled.sum()) < 2:
         return skipped("balance", f"{situation} There is too little to compare."), None
     means = (problem.averaging @ problem.units.x)[:, _columns(problem, weights)]

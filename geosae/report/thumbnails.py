@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
-from matplotlib.image import imsave
+from PIL import Image
 
 from geosae.models.problem import AREA_MEAN_SUFFIX
 from geosae.report.drawing import data_address, short_number
 from geosae.report.run import Run, covariate_names
 from geosae.report.shapes import subarea_image
 
-_MOST_MAPS, _PIXELS = 12, 260
+_MOST_MAPS, _PIXELS, _SHADES = 12, 260, 24
 _MISSING = (217, 221, 225, 255)
 
 
@@ -60,10 +60,14 @@ def _thumbnail(name: str, column: pd.Series, unit: str, under: np.ndarray) -> Th
         return None
     shown = values[under]
     level = np.searchsorted(known, shown) / max(np.searchsorted(known, known[-1]), 1)
-    image = colormaps["viridis"](np.round(level * 31) / 31, bytes=True)
-    image[~np.isfinite(shown)] = _MISSING
-    image[under < 0] = 0
-    imsave(buffer := io.BytesIO(), image, format="png")
+    shade = np.select(
+        [under < 0, ~np.isfinite(shown)], [_SHADES + 1, _SHADES], level * (_SHADES - 1)
+    )
+    # A palette keeps even a noisy map small.
+    image = Image.fromarray(shade.round().astype(np.uint8))
+    palette = colormaps["viridis"](np.linspace(0, 1, _SHADES), bytes=True)
+    image.putpalette(palette.tobytes() + bytes([*_MISSING, 0, 0, 0, 0]), "RGBA")
+    image.save(buffer := io.BytesIO(), "png")
     middle = known[np.searchsorted(known, known[-1]) // 2]
     ticks = [short_number(float(f"{value:.3g}")) for value in (known[0], middle, known[-1])]
     return Thumbnail(name, unit, data_address(buffer.getvalue(), "image/png"), ticks)

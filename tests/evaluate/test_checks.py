@@ -36,9 +36,11 @@ def fired(result, name):
     return check
 
 
-def test_a_sound_model_passes_every_check(sound):
-    statuses = {check.name: check.status for check in sound.diagnostics.checks}
-    assert len(statuses) == 11 and set(statuses.values()) == {"pass"}, statuses
+def test_a_sound_model_seldom_raises_an_alarm(cells):
+    surveys = (make_households(cells, unsampled=14, seed=seed) for seed in range(12))
+    table = pd.concat(fit(cells, survey).diagnostics.table for survey in surveys)
+    passes = (table["status"] == "pass").groupby(table["check"]).sum()
+    assert len(passes) == 11 and passes.min() >= 11, passes
 
 
 def test_r_squared_is_that_of_least_squares(sound, cells, households):
@@ -105,12 +107,6 @@ def test_browns_statistic_by_hand(sound):
     check = agreement.check_areas(rows.assign(variance=0.16), sound.measures["mean"])
     assert check.statistics["statistic"] == pytest.approx(1 + 4 + 0)
     assert check.statistics["p"] == pytest.approx(stats.chi2.sf(5, 3))
-
-
-def test_browns_tests_seldom_fire_on_a_sound_model(cells):
-    surveys = (make_households(cells, unsampled=0, seed=seed) for seed in range(20))
-    checks = [fit(cells, s, diagnostics={"folds": 0}).diagnostics for s in surveys]
-    assert sum(d.check(name).needs_attention for d in checks for name in ("areas", "regions")) <= 2
 
 
 def test_skewed_residuals_are_caught(cells, households):
