@@ -28,6 +28,7 @@ _HOMES = {
     "Result": "result",
     "load": "result",
     "workers": "runtime.parallel",
+    "demo_project": "synthetic.files",
     "demo_tables": "synthetic.tables",
     "Survey": "models.data",
     "Population": "models.data",

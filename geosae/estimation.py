@@ -8,6 +8,8 @@ from geosae.errors import InputError
 from geosae.evaluate.settings import DiagnosticSettings
 from geosae.models.aligning import align
 from geosae.models.base import Estimator
+from geosae.models.benchmarking import BenchmarkSettings, check_benchmark
+from geosae.models.benchmarking import benchmark as adjust_to_benchmark
 from geosae.models.data import Population, Survey
 from geosae.models.estimates import fit_estimates
 from geosae.models.indicators import IndicatorRequest
@@ -26,6 +28,7 @@ def estimate(
     *,
     indicators: IndicatorRequest = None,
     seed: int = 0,
+    benchmark: str | BenchmarkSettings | Mapping[str, Any] | None = None,
     diagnostics: DiagnosticSettings | Mapping[str, Any] | None = None,
 ) -> Result:
     """Estimate indicators for every area of the population, sampled or not.
@@ -42,6 +45,9 @@ def estimate(
         the mean, and with a poverty line also the headcount and the gap.
     seed
         The same seed gives the same result, on any number of workers.
+    benchmark
+        "region" or "nation", to make the estimates add up to the survey's own there; or the keys
+        of the project file's `[benchmark]`.
     diagnostics
         The keys of the project file's `[diagnostics]`.
 
@@ -59,8 +65,16 @@ def estimate(
     _check_arguments(survey, population, seed)
     estimator = make_estimator(method)
     settings = _settings(DiagnosticSettings, diagnostics or {}, "diagnostics")
+    if isinstance(benchmark, str):
+        benchmark = {"level": benchmark}
+    targets = None if benchmark is None else _settings(BenchmarkSettings, benchmark, "benchmark")
     with collect_warnings() as warnings:
-        estimates = fit_estimates(align(survey, population, indicators), estimator, int(seed))
+        problem = align(survey, population, indicators)
+        if targets is not None:
+            check_benchmark(targets, problem)
+        estimates = fit_estimates(problem, estimator, int(seed))
+        if targets is not None:
+            estimates = adjust_to_benchmark(estimates, targets, int(seed))
         return Result.of(estimates, estimator, warnings, settings, survey.outcome)
 
 
@@ -68,7 +82,7 @@ def _check_arguments(survey: object, population: object, seed: object) -> None:
     if not isinstance(survey, Survey) or not isinstance(population, Population):
         raise InputError(
             "estimate takes a geosae.Survey and then a geosae.Population, not "
-            f"{type(survey).__name__} and {type(population).__name__}. Wrap each table in its class."
+            f"{type(survey).__name__} and {type(population).__name__}. Wrap the tables in those."
         )
     if not isinstance(seed, Integral) or int(seed) < 0:
         raise InputError(f"seed is {seed!r}. Give a whole number, 0 or more.")

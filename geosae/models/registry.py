@@ -1,9 +1,9 @@
 """Estimators by name. A new one needs one line here."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import fields, replace
 from pkgutil import resolve_name
-from typing import Any, get_type_hints
+from typing import Any, get_args, get_type_hints
 
 from pydantic import ConfigDict, create_model
 
@@ -54,15 +54,28 @@ def make_estimator(method: str | Estimator) -> Estimator:
     return replace(method)
 
 
-def configure(kind: type[Estimator], options: Mapping[str, Any], source: str) -> Estimator:
-    """An estimator with `options`, which are checked against its fields' types."""
-    hints = get_type_hints(kind)
-    schema: dict[str, Any] = {f.name: (hints[f.name], None) for f in fields(kind) if f.init}
+def configure(
+    kind: type[Estimator], options: Mapping[str, Any], source: str, beside: Iterable[str] = ()
+) -> Estimator:
+    """An estimator with checked `options`. A misspelt one may be meant as a key `beside` them."""
+    hints = get_type_hints(kind, include_extras=True)
+    schema: dict[str, Any] = dict.fromkeys(beside, (Any, None))
+    schema |= {f.name: (hints[f.name], None) for f in fields(kind) if f.init}
+    # TOML has no None.
+    options = {
+        key: None if _means_none(value, hints.get(key)) else value for key, value in options.items()
+    }
     checked = create_model(kind.__name__, __base__=_Options, **schema).parse(dict(options), source)
     estimator = kind(**{key: getattr(checked, key) for key in options})
     if (estimator.bootstrap or 0) < 0:
         raise InputError(f"{source}: bootstrap is negative. Give a number of replicates, or 0.")
     return estimator
+
+
+def _means_none(value: Any, hint: Any) -> bool:
+    members = get_args(hint)
+    is_choice = any("none" in get_args(member) for member in members)
+    return isinstance(value, str) and value == "none" and type(None) in members and not is_choice
 
 
 def settings_of(estimator: Estimator) -> dict[str, Any]:

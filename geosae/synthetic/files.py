@@ -1,5 +1,6 @@
 """The made-up island as the ordinary files that a user would have."""
 
+from os import PathLike
 from pathlib import Path
 
 import geopandas as gpd
@@ -10,6 +11,7 @@ import rasterio.features
 import shapely
 from numpy.typing import NDArray
 
+from geosae.io.publish import publishing
 from geosae.synthetic.country import (
     COVER,
     NORTH,
@@ -18,10 +20,11 @@ from geosae.synthetic.country import (
     WEST,
     Country,
     lon_lat,
+    make_country,
 )
 from geosae.synthetic.survey import draw_survey
 
-PROJECT_FILE = "demo.toml"
+PROJECT_FILE, TRUTH_FILE = "demo.toml", "truth.csv"
 
 _TRANSFORM = rasterio.Affine(PIXEL_DEGREES, 0, WEST, 0, -PIXEL_DEGREES, NORTH)
 _NDVI_FILL = -3000
@@ -86,6 +89,24 @@ seed = 1
 """
 
 
+def demo_project(folder: str | PathLike[str]) -> Path:
+    """Write the demo country into `folder` as ordinary files, and return its project file.
+
+    truth.csv holds each area's true indicators. A file of yours that has the name of one of the
+    demo's is kept under another name.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     demo_project(folder).name
+    'demo.toml'
+    """
+    with publishing(Path(folder)) as staging:
+        write_country(make_country(), staging)
+    return Path(folder, PROJECT_FILE)
+
+
 def write_country(country: Country, folder: Path, survey_seed: int = 0) -> Path:
     """Write the inputs, the truth and a project file, and return the project file's path."""
     folder.mkdir(parents=True, exist_ok=True)
@@ -104,7 +125,7 @@ def write_country(country: Country, folder: Path, survey_seed: int = 0) -> Path:
         _write_raster(folder / f"ndvi_2024_{month:02d}.tif", ndvi, nodata=_NDVI_FILL)
 
     write_survey(country, folder, survey_seed)
-    country.truth().to_csv(folder / "truth.csv", index=False)
+    country.truth().to_csv(folder / TRUTH_FILE, index=False)
     (folder / PROJECT_FILE).write_text(_PROJECT, encoding="utf-8")
     return folder / PROJECT_FILE
 

@@ -1,0 +1,252 @@
+"""The command line: arguments in, messages out. Each command imports what it needs."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import geosae
+
+app = typer.Typer(
+    help="Poverty maps from boundaries, satellite data and a household survey.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+ProjectFile = Annotated[Path, Argument(help="The project file.")]
+Out = Annotated[
+    Path | None, Option(help="The folder for the outputs; by default, output beside the project.")
+]
+Method = Annotated[str | None, Option(help="The estimator, in place of the project file's.")]
+Jobs = Annotated[int | None, Option(help="The most cores to use; by default, all.")]
+Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler to run on.")]
+Offline = Annotated[bool, Option("--offline", help="Use the cache, and download nothing.")]
+
+
+def main() -> None:
+    """Run the command line."""
+    # A Windows console may lack the letters of a place's name.
+    for stream in sys.stdout, sys.stderr:
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="backslashreplace")
+    app(prog_name="geosae")
+
+
+@contextmanager
+def _reported(jobs: int | None = None, scheduler: str | None = None) -> Iterator[None]:
+    """Show progress, warnings and errors on standard error."""
+    from rich.console import Console
+
+    from geosae.runtime.notices import collect_warnings
+    from geosae.runtime.progress import shown_on
+
+    console = Console(stderr=True, soft_wrap=True, markup=False, highlight=False, emoji=False)
+    failure = None
+    with collect_warnings(forward=False) as warnings:
+        try:
+            with shown_on(console), geosae.workers(jobs, scheduler):
+                yield
+        except geosae.GeosaeError as error:
+            failure = str(error), 2
+        except MemoryError:
+            failure = "Out of memory. Use a coarser grid or fewer --jobs, and run again.", 1
+        except KeyboardInterrupt:
+            failure = "Stopped. The next run resumes from the finished stages.", 130
+    for warning in warnings:
+        console.print(f"Warning: {warning}", style="yellow")
+    if failure:
+        console.print(f"Error: {failure[0]}", style="red")
+        raise typer.Exit(failure[1])
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"geosae {geosae.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(
+    folder: Annotated[Path, Argument(help="Where to put the country.")] = Path("geosae-demo"),
+    method: Method = None,
+    jobs: Jobs = None,
+) -> None:
+    """Make a small country with a known truth, and map it."""
+    with _reported(jobs):
+        from geosae.pipeline.demo import run_demo
+
+        result, accuracy = run_demo(folder, method)
+    typer.echo(f"{result.summary()}\n\n{accuracy}\n\n{_where(folder / 'output')}")
+
+
+@app.command()
+def init(
+    boundaries: Annotated[Path, Argument(help="The file of the areas.")],
+    survey: Annotated[list[Path], Argument(help="The survey's file, or several to join.")],
+    out: Annotated[Path, Option(help="The project file to write.")] = Path("project.toml"),
+) -> None:
+    """Write a commented project file, with the columns guessed."""
+    with _reported():
+        from geosae.starter import write_starter
+
+        written = write_starter(boundaries, survey, out)
+    typer.echo(f"Wrote {written}. Check its guesses, then run: geosae check {written}")
+
+
+@app.command()
+def check(project: ProjectFile) -> None:
+    """Test the inputs, and report every problem. Fetches and fits nothing."""
+    with _reported():
+        found = geosae.check(project)
+    typer.echo("\n".join([*found, "No problem found."]))
+
+
+@app.command()
+def features(
+    project: ProjectFile,
+    out: Out = None,
+    offline: Offline = False,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Build the covariate table alone. Needs no survey."""
+    with _reported(jobs, scheduler):
+        from geosae.pipeline.run import destination
+        from geosae.report.run import covariate_names
+
+        table = geosae.covariates(project, out, offline=offline)
+    typer.echo(f"{len(covariate_names(table)):,} covariates for {len(table):,} subareas.")
+    typer.echo(_where(destination(project, out)))
+
+
+@app.command()
+def run(
+    project: ProjectFile,
+    out: Out = None,
+    method: Method = None,
+    offline: Offline = False,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Build the covariates, estimate, and write the maps and the report."""
+    with _reported(jobs, scheduler):
+        from geosae.pipeline.run import destination
+
+        result = geosae.run(project, out, method, offline=offline)
+    typer.echo(f"{result.summary()}\n\n{_where(destination(project, out))}")
+
+
+@app.command()
+def simulate(
+    population: Annotated[Path, Argument(help="A table of subareas, with the true outcome.")],
+    outcome: Annotated[str, Option(help="The column of the true outcome.")],
+    method: Annotated[
+        list[str] | None, Option("--method", "--methods", help="Estimators, between commas.")
+    ] = None,
+    out: Annotated[Path, Option(help="The folder for results and progress.")] = Path("simulation"),
+    area: Annotated[str, Option(help="The column of the area.")] = "area",
+    subarea: Annotated[str | None, Option(help="The column of the subarea.")] = None,
+    size: Annotated[str | None, Option(help="The column of households or people.")] = None,
+    region: Annotated[str | None, Option(help="The column of the region.")] = None,
+    strata: Annotated[str | None, Option(help="The column of the sampling strata.")] = None,
+    covariates: Annotated[list[str] | None, Option(help="Columns, between commas.")] = None,
+    poverty_line: Annotated[float | None, Option(help="For the headcount and the gap.")] = None,
+    samples: Annotated[int, Option(help="The number of surveys to draw.")] = 100,
+    clusters: Annotated[int | None, Option(help="Clusters in each survey.")] = None,
+    households: Annotated[int, Option(help="Households in each cluster.")] = 8,
+    bootstrap: Annotated[int | None, Option(help="Replicates behind the intervals.")] = None,
+    seed: Annotated[int, Option(help="The same seed draws the same surveys.")] = 0,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Compare methods on a population with a known truth."""
+    with _reported(jobs, scheduler):
+        from geosae.evaluate.simulation.from_file import USUAL_METHODS, simulate_file
+
+        simulation = simulate_file(
+            population,
+            outcome,
+            _split(method) or USUAL_METHODS,
+            out=out,
+            area=area,
+            subarea=subarea,
+            size=size,
+            region=region,
+            strata=strata,
+            covariates=_split(covariates),
+            poverty_line=poverty_line,
+            samples=samples,
+            clusters=clusters,
+            households=households,
+            bootstrap=bootstrap,
+            seed=seed,
+        )
+    typer.echo(f"{simulation}\n\n{_where(out)}")
+
+
+@app.command()
+def catalog(
+    name: Annotated[str | None, Argument(help="The entry to describe.")] = None,
+    verify: Annotated[
+        bool, Option("--verify", help="Try each route on a tiny extent. Needs a network.")
+    ] = False,
+) -> None:
+    """List the data sources, or describe one."""
+    failed = False
+    with _reported():
+        if verify:
+            from geosae.sources.verify import verify_routes
+
+            for trial in verify_routes(name):
+                typer.echo(trial)
+                failed |= trial.status == "failed"
+        else:
+            from geosae.sources.catalog.display import describe_entry, list_catalog
+
+            typer.echo(describe_entry(name) if name else list_catalog())
+    raise typer.Exit(int(failed))
+
+
+@app.command()
+def cache(
+    project: Annotated[Path | None, Argument(help="A project file that moves the cache.")] = None,
+    clear: Annotated[bool, Option("--clear", help="Delete what geosae has cached.")] = False,
+) -> None:
+    """Show or clear the cache of downloads and covariates."""
+    with _reported():
+        from geosae.runtime.cache import cache_in
+        from geosae.sources.housekeeping import clear_cache, describe_cache
+
+        folder = None
+        if project:
+            from geosae.project import Project, read_tables
+
+            folder = Project.of(*read_tables(project)).sources.cache
+        with cache_in(folder):
+            typer.echo(clear_cache() if clear else describe_cache())
+
+
+def _split(lists: list[str] | None) -> list[str] | None:
+    return lists and [name.strip() for names in lists for name in names.split(",")]
+
+
+def _where(folder: Path | None) -> str:
+    assert folder is not None
+    names = sorted(file.name for file in folder.iterdir() if not file.name.startswith("."))
+    return f"Files in {folder}: {', '.join(names)}"

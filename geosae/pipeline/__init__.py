@@ -1,0 +1,1 @@
+"""The stages of a project, in order. Start at run.py."""

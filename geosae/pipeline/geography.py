@@ -1,0 +1,51 @@
+"""From areas to subareas with their population and covariates."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import geopandas as gpd
+
+from geosae.features.build import Covariates, build_covariates
+from geosae.features.from_catalog import fetch_all
+from geosae.geometry.subareas import grid_subareas, polygon_subareas
+from geosae.pipeline.inputs import Inputs
+from geosae.project import PopulationTable
+from geosae.runtime.progress import stage
+
+
+@dataclass(frozen=True)
+class Geography:
+    """The covariates of every subarea, and where the catalog's came from."""
+
+    covariates: Covariates
+    provenance: dict[str, Any]
+
+
+def build_geography(inputs: Inputs) -> Geography:
+    """Cut the subareas, fetch what the catalog provides, and compute the covariates."""
+    project, features, population = inputs.project, inputs.features, inputs.project.population
+    assert not isinstance(population, PopulationTable)
+    with stage("Making subareas"):
+        subareas = _subareas(inputs)
+    provenance = {}
+    if any(feature.catalog for feature in features) or (population and population.catalog):
+        with stage("Fetching from the catalog"):
+            features, population, provenance = fetch_all(features, population, subareas)
+    with stage("Building covariates"):
+        interviews = None if inputs.survey is None else inputs.survey.table.get("date")
+        covariates = build_covariates(
+            subareas,
+            features,
+            population,
+            project.context,
+            areas=inputs.land,
+            interviews=interviews,
+        )
+    return Geography(covariates, provenance)
+
+
+def _subareas(inputs: Inputs) -> gpd.GeoDataFrame:
+    settings, land = inputs.project.subareas, inputs.land
+    if settings.grid:
+        return grid_subareas(land, 1000 * settings.grid)
+    return polygon_subareas(land, inputs.polygons, str(settings.path))

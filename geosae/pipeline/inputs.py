@@ -1,0 +1,187 @@
+"""Opens a project and reads its inputs, finding every problem before the long stages start."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+
+from geosae.errors import InputError
+from geosae.evaluate.reference import read_reference
+from geosae.features.check import check_feature, check_population
+from geosae.features.files import input_files
+from geosae.features.from_catalog import check_catalog_feature, expand_presets
+from geosae.features.population import PopulationSettings
+from geosae.features.recipe import Feature
+from geosae.geometry.subareas import check_grid_size, on_the_ground
+from geosae.io.areas import AreaSettings, read_areas, read_subarea_shapes
+from geosae.io.problems import Problems
+from geosae.io.publish import check_destination
+from geosae.io.vectors import source_files
+from geosae.models.base import Estimator
+from geosae.models.data import Population
+from geosae.models.indicators import parse_indicators
+from geosae.pipeline.ready_population import read_population
+from geosae.project import CountryAreas, PopulationTable, Project, ProjectSource, read_tables
+from geosae.runtime.cache import cache_in
+from geosae.runtime.progress import stage
+from geosae.sources.access import access
+from geosae.sources.boundaries import fetch_boundaries
+from geosae.survey.loading import LoadedSurvey, load_survey
+
+
+@dataclass
+class Inputs:
+    """A project, and what has been read of its files."""
+
+    project: Project
+    areas: gpd.GeoDataFrame | None = None  # in the file's own CRS
+    land: gpd.GeoDataFrame | None = None  # the same, projected and without overlaps
+    polygons: gpd.GeoDataFrame | None = None  # the user's own subareas
+    population: Population | None = None  # a ready table
+    survey: LoadedSurvey | None = None
+    features: list[Feature] = field(default_factory=list)
+    estimator: Estimator | None = None
+    files: list[Path] = field(default_factory=list)
+    provenance: dict[str, Any] = field(default_factory=dict)  # of what came from the catalog
+
+
+@contextmanager
+def opened(
+    source: ProjectSource,
+    out: Path | None = None,
+    method: str | None = None,
+    *,
+    offline: bool = False,
+    for_estimates: bool | None = True,
+    fetch: bool = True,
+) -> Iterator[Inputs]:
+    """Yield a project's inputs, with its cache and sources in force.
+
+    With `for_estimates` None, a project is for estimates if it has a survey.
+    """
+    problems = Problems()
+    project = _readable_part(*read_tables(source), problems)
+    if for_estimates is None:
+        for_estimates = project.survey is not None
+    if not problems.lines:
+        problems.add("\n".join(project.contradictions(for_estimates=for_estimates)))
+    sources = project.sources
+    limits = sources.model_dump(include={"download_limit_gb", "mirrors"})
+    with cache_in(sources.cache), access(offline or sources.offline, sources.catalogs, **limits):
+        inputs = Inputs(project, files=[project.path] if project.path else [])
+        with stage("Reading the inputs"):
+            steps = [_read_boundaries] if fetch or isinstance(project.areas, AreaSettings) else []
+            steps += [_read_subareas, _read_population]
+            if for_estimates or any(feature.before_interview for feature in project.features):
+                steps.append(_read_survey)
+            for step in steps:
+                with problems.noted():
+                    step(inputs)
+            _check_features(inputs, problems)
+            if for_estimates:
+                _check_model(inputs, method, problems)
+            if out is not None:
+                with problems.noted():
+                    check_destination(out)
+            problems.raise_any()
+        yield inputs
+
+
+def _readable_part(tables: Mapping[str, Any], path: Path | None, problems: Problems) -> Project:
+    """The project; or, with its faults noted, as much of it as can still be tested."""
+    with problems.noted():
+        return Project.of(tables, path)
+
+    def usable(name: str, table: Any) -> list[Any]:
+        keys = table if isinstance(table, dict) else ()
+        for attempt in [table, *({k: table[k] for k in keys if k != key} for key in keys)]:
+            with suppress(InputError):
+                Project.of({name: attempt}, path)
+                return [attempt]
+        return []
+
+    kept = {name: part for name, table in tables.items() for part in usable(name, table)}
+    if isinstance(features := tables.get("features"), list):
+        kept["features"] = [part for table in features for part in usable("features", table)]
+    return Project.of(kept, path)
+
+
+def _read_boundaries(inputs: Inputs) -> None:
+    settings = inputs.project.areas
+    if settings is None:
+        return
+    if isinstance(settings, CountryAreas):
+        found = fetch_boundaries(settings.country, settings.level)
+        settings = AreaSettings(path=found.path, id=found.id, name=found.name)
+        inputs.provenance["areas"] = found.provenance
+    inputs.areas = read_areas(settings)
+    inputs.land = on_the_ground(inputs.areas)
+    inputs.files += source_files(settings.path)
+
+
+def _read_subareas(inputs: Inputs) -> None:
+    settings = inputs.project.subareas
+    if settings.path and settings.id:
+        options = settings.model_dump(include={"area", "layer", "crs", "encoding"})
+        inputs.polygons = read_subarea_shapes(
+            settings.path, settings.id, near=_country(inputs), **options
+        )
+        inputs.files += source_files(settings.path)
+    elif settings.grid and inputs.land is not None:
+        check_grid_size(inputs.land, 1000 * settings.grid, settings.max_cells)
+
+
+def _read_population(inputs: Inputs) -> None:
+    settings = inputs.project.population
+    if isinstance(settings, PopulationTable):
+        inputs.population = read_population(settings)
+        inputs.files += source_files(settings.path)
+    elif isinstance(settings, PopulationSettings) and settings.path:
+        check_population(settings, inputs.areas)
+        inputs.files += input_files(settings)
+
+
+def _read_survey(inputs: Inputs) -> None:
+    if settings := inputs.project.survey:
+        inputs.survey = load_survey(settings, _country(inputs))
+        inputs.files += [file for path in settings.path for file in source_files(path)]
+
+
+def _check_features(inputs: Inputs, problems: Problems) -> None:
+    with problems.noted():
+        inputs.features = expand_presets(inputs.project.features, _survey_year(inputs))
+    for feature in inputs.features:
+        with problems.noted():
+            if feature.catalog:
+                check_catalog_feature(feature)
+            if feature.path or not feature.catalog:
+                check_feature(feature, inputs.areas)
+                inputs.files += input_files(feature)
+
+
+def _check_model(inputs: Inputs, method: str | None, problems: Problems) -> None:
+    project = inputs.project
+    with problems.noted():
+        inputs.estimator = project.model.estimator(project.name, method)
+    with problems.noted():
+        has_line = project.survey is None or project.survey.poverty_line is not None
+        parse_indicators(project.model.indicators, has_line)
+    if reference := project.diagnostics.reference:
+        with problems.noted():
+            read_reference(reference)
+            inputs.files += source_files(reference.path)
+
+
+def _country(inputs: Inputs) -> gpd.GeoSeries | None:
+    return None if inputs.areas is None else inputs.areas.geometry
+
+
+def _survey_year(inputs: Inputs) -> int | None:
+    """The stated year, or else that of the middle interview."""
+    stated = inputs.project.survey and inputs.project.survey.year
+    if stated or inputs.survey is None or "date" not in inputs.survey.table:
+        return stated or None
+    return int(inputs.survey.table["date"].median().year)

@@ -1,0 +1,74 @@
+"""What run.json says of how a run was made."""
+
+import os
+import platform
+from collections.abc import Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import geosae
+from geosae.models.registry import settings_of
+from geosae.pipeline.geography import Geography
+from geosae.pipeline.inputs import Inputs
+from geosae.pipeline.tables import Tables
+from geosae.runtime.cache import file_digest
+
+_LIBRARIES = (
+    "geopandas",
+    "numba",
+    "numpy",
+    "pandas",
+    "pyproj",
+    "rasterio",
+    "scikit-learn",
+    "scipy",
+    "shapely",
+    "xgboost",
+    "xgboost-cpu",
+)
+
+
+def record_of(
+    inputs: Inputs, geography: Geography | None, tables: Tables | None = None
+) -> dict[str, Any]:
+    """The settings, versions and inputs that determine the result."""
+    project = inputs.project
+    folder = project.path.parent if project.path else Path()
+    # A mirror's address may hold a password, and changes no result.
+    settings = project.model_dump(exclude_unset=True, exclude={"sources"})
+    if inputs.estimator is not None:
+        settings["model"] = settings.get("model", {}) | {"method": inputs.estimator.name}
+        settings["model"] |= settings_of(inputs.estimator)
+    record = {
+        "title": project.path.stem if project.path else "project",
+        "settings": _with_relative_paths(settings, folder),
+        "seed": project.model.seed,
+        "versions": _versions(),
+        "inputs": {_relative(file, folder): file_digest(file) for file in inputs.files},
+        "sources": inputs.provenance | (geography.provenance if geography else {}),
+        "covariates": geography.covariates.sources if geography else {},
+    }
+    return record if tables is None else record | {"households": tables.fates}
+
+
+def _versions() -> dict[str, str]:
+    versions = {"geosae": geosae.__version__, "python": platform.python_version()}
+    for name in _LIBRARIES:
+        versions |= {name: found.version for found in metadata.distributions(name=name)}
+    return versions
+
+
+def _with_relative_paths(value: Any, folder: Path) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _with_relative_paths(item, folder) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_with_relative_paths(item, folder) for item in value]
+    return _relative(value, folder) if isinstance(value, Path) else value
+
+
+def _relative(path: Path, folder: Path) -> str:
+    try:
+        return Path(os.path.relpath(path, folder)).as_posix()
+    except ValueError:  # on another Windows drive
+        return path.as_posix()

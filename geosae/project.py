@@ -1,0 +1,237 @@
+"""The project file: its tables, and the rules that hold between them."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from os import PathLike
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import (
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    PrivateAttr,
+    Tag,
+    field_validator,
+    model_validator,
+)
+
+from geosae.errors import InputError
+from geosae.evaluate.settings import DiagnosticSettings
+from geosae.features.context import ContextSettings
+from geosae.features.population import PopulationSettings
+from geosae.features.recipe import Feature, Kilometres, OneOrMore
+from geosae.geometry.subareas import MAX_CELLS
+from geosae.io.areas import AreaSettings
+from geosae.io.tables import Encoding, TableOptions
+from geosae.io.toml import read_toml
+from geosae.models.base import Estimator
+from geosae.models.benchmarking import BenchmarkSettings
+from geosae.models.registry import configure, estimator_class
+from geosae.report.outputs import OutputSettings
+from geosae.runtime.notices import listing, warn
+from geosae.runtime.settings import InputPath, Settings
+from geosae.survey.loading import SurveySettings
+
+FORMAT_VERSION = 1
+ProjectSource = str | PathLike[str] | Mapping[str, Any]
+Names = Annotated[list[str], OneOrMore]
+
+
+class CountryAreas(Settings):
+    """[areas] by the name of a country, from geoBoundaries."""
+
+    country: str
+    level: Annotated[int, BeforeValidator(lambda text: str(text).upper().removeprefix("ADM"))]
+
+
+class SubareaSettings(Settings):
+    """[subareas]: a grid, or the user's own polygons."""
+
+    grid: Kilometres | None = None
+    max_cells: int = Field(MAX_CELLS, ge=1)
+    path: InputPath | None = None
+    id: str | None = None
+    area: str | None = None
+    layer: str | None = None
+    crs: str | int | None = None
+    encoding: Encoding | None = None
+
+    @field_validator("grid", mode="before")
+    @classmethod
+    def _needs_a_unit(cls, grid: Any) -> Any:
+        if not str(grid).strip().endswith("m"):
+            raise ValueError(f'{grid!r} needs a unit. Write it like "3 km" or "500 m".')
+        return grid
+
+    @model_validator(mode="after")
+    def _grid_or_polygons(self) -> Self:
+        if (self.grid is None) == (self.path is None) or (self.path is None) != (self.id is None):
+            raise ValueError('give either a grid, as in grid = "3 km", or both path and id.')
+        return self
+
+
+class PopulationTable(TableOptions):
+    """[population] as a ready table of subareas, census households or areas."""
+
+    path: InputPath
+    area: str
+    covariates: Names
+    subarea: str | None = None
+    size: str | None = None
+    households: str | None = None
+    region: str | None = None
+    lon: str | None = None
+    lat: str | None = None
+    poverty_line: str | None = None
+
+    @model_validator(mode="after")
+    def _both_coordinates(self) -> Self:
+        if (self.lon is None) != (self.lat is None):
+            raise ValueError("give both lon and lat, or neither.")
+        return self
+
+
+class ModelSettings(Settings):
+    """[model]. Its other keys are the method's own options."""
+
+    model_config = ConfigDict(extra="allow")
+
+    method: str = "auto"
+    seed: int = Field(0, ge=0)
+    indicators: Names | None = None
+    covariates: Names = Field(default_factory=lambda: ["*"])
+    exclude: Names = Field(default_factory=list)
+
+    def estimator(self, source: str, method: str | None = None) -> Estimator:
+        """The estimator to fit. Another `method` takes those of the options that it has."""
+        source, options = f"{source}: model", dict(self.model_extra or {})
+        try:
+            stated = estimator_class(self.method)
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
+        kind = estimator_class(method) if method else stated
+        foreign = options.keys() & _options_of(stated) - _options_of(kind)
+        if foreign:
+            warn(f"{source}: {kind.name} has no option {listing(sorted(foreign))}; it is ignored.")
+        own = {key: value for key, value in options.items() if key not in foreign}
+        return configure(kind, kind.pipeline_defaults | own, source, ModelSettings.model_fields)
+
+
+def _options_of(kind: type[Estimator]) -> set[str]:
+    return {field.name for field in fields(kind)}
+
+
+class SourceSettings(Settings):
+    """[sources]: how catalog data is fetched, and where it is kept."""
+
+    offline: bool = False
+    cache: InputPath | None = None
+    catalogs: Annotated[list[InputPath], OneOrMore] = Field(default_factory=list)
+    download_limit_gb: float | None = Field(None, gt=0)
+    mirrors: dict[str, str] = Field(default_factory=dict)
+
+
+def _second_if_any(*keys: str) -> Discriminator:
+    """Picks between two forms of a table by its keys, so that errors speak of one form only."""
+
+    def choose(table: Any) -> str:
+        has_key = (key in table if isinstance(table, dict) else hasattr(table, key) for key in keys)
+        return "second form" if any(has_key) else "first form"
+
+    return Discriminator(choose)
+
+
+Areas = Annotated[
+    Annotated[AreaSettings, Tag("first form")] | Annotated[CountryAreas, Tag("second form")],
+    _second_if_any("country", "level"),
+]
+People = Annotated[
+    Annotated[PopulationSettings, Tag("first form")]
+    | Annotated[PopulationTable, Tag("second form")],
+    _second_if_any("area", "covariates"),
+]
+
+
+class Project(Settings):
+    """A whole project file. docs/project-file.md describes each key."""
+
+    format_version: int = FORMAT_VERSION
+    areas: Areas | None = None
+    subareas: SubareaSettings = SubareaSettings(grid="3 km")  # type: ignore[arg-type]
+    population: People | None = None
+    survey: SurveySettings | None = None
+    features: list[Feature] = Field(default_factory=list)
+    context: ContextSettings = ContextSettings()
+    model: ModelSettings = ModelSettings()
+    benchmark: BenchmarkSettings | None = None
+    diagnostics: DiagnosticSettings = DiagnosticSettings()
+    output: OutputSettings = OutputSettings()
+    sources: SourceSettings = SourceSettings()
+
+    _path: Path | None = PrivateAttr(None)
+
+    @field_validator("format_version")
+    @classmethod
+    def _not_from_the_future(cls, version: int) -> int:
+        if version > FORMAT_VERSION:
+            raise ValueError(f"this geosae reads up to {FORMAT_VERSION}. Install a newer one.")
+        return version
+
+    @field_validator("features", mode="before")
+    @classmethod
+    def _one_feature_is_a_list(cls, features: Any) -> Any:
+        return [features] if isinstance(features, dict) else features
+
+    @classmethod
+    def of(cls, tables: Mapping[str, Any], path: Path | None) -> Self:
+        """Validate the tables of the file at `path`."""
+        project = cls.parse(dict(tables), _name(path), path.parent if path else Path())
+        project._path = path
+        return project
+
+    @property
+    def path(self) -> Path | None:
+        """The file; None for a project that was given as a dict."""
+        return self._path
+
+    @property
+    def name(self) -> str:
+        """What messages call the project."""
+        return _name(self._path)
+
+    def contradictions(self, *, for_estimates: bool) -> list[str]:
+        """The tables that are missing, or that do not go together."""
+        ready = isinstance(self.population, PopulationTable)
+        rules = {
+            "[areas] is missing. Add it, with the path and id of the boundaries.": (
+                self.areas is None and not ready
+            ),
+            "[survey] is missing. Add it, or build the covariates alone with `geosae features`.": (
+                self.survey is None and for_estimates
+            ),
+            '[population] is missing. Add it, with a path or with catalog = "worldpop".': (
+                self.population is None and for_estimates
+            ),
+            "[population] is a ready table of covariates, so there are none to build. Use "
+            "`geosae run`, or give [population] without area and covariates.": (
+                ready and not for_estimates
+            ),
+            "[population] is a ready table, so [subareas], [[features]] and [context] would be "
+            "ignored. Remove them, or give [population] without area and covariates.": (
+                ready and bool({"subareas", "features", "context"} & self.model_fields_set)
+            ),
+        }
+        return [f"{self.name}: {rule}" for rule, broken in rules.items() if broken]
+
+
+def read_tables(source: ProjectSource) -> tuple[Mapping[str, Any], Path | None]:
+    """The tables of a project as they are written, and its file if it has one."""
+    return (
+        (source, None) if isinstance(source, Mapping) else (read_toml(Path(source)), Path(source))
+    )
+
+
+def _name(path: Path | None) -> str:
+    return "the project" if path is None else str(path)
