@@ -1,6 +1,7 @@
 """A simulation from a population file, with the columns' roles taken from their usual names."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -9,9 +10,10 @@ from geosae.errors import InputError
 from geosae.evaluate.simulation.scores import Simulation
 from geosae.evaluate.simulation.study import USUAL_METHODS, simulate
 from geosae.io.columns import find_column
+from geosae.io.tables import read_table
 from geosae.models.data import Population
 from geosae.models.registry import configure, estimator_class
-from geosae.runtime.notices import counted, listing, warn
+from geosae.runtime.notices import collect_warnings, counted, listing, warn
 
 _NEVER_COVARIATES = {"subarea", "area", "region", "population", "households", "lon", "lat", "urban"}
 _OUTCOME_PREFIX = "y_"
@@ -37,15 +39,14 @@ def simulate_file(
     seed: int = 0,
 ) -> Simulation:
     """Run `simulate` on a table, with each method set up as a project's run would have it."""
-    from geosae.io.tables import read_table
-
-    table = read_table(path)
-    population = describe_population(
-        table, str(path), outcome, area, subarea, size, region, covariates, strata
-    )
+    with collect_warnings() as messages:
+        table = read_table(path, ids=[area, subarea or "subarea"])
+        population = describe_population(
+            table, str(path), outcome, area, subarea, size, region, covariates, strata
+        )
     options = {} if bootstrap is None else {"bootstrap": bootstrap}
     kinds = [estimator_class(name) for name in methods]
-    return simulate(
+    result = simulate(
         population,
         outcome,
         [configure(kind, kind.pipeline_defaults | options, kind.name) for kind in kinds],
@@ -57,6 +58,7 @@ def simulate_file(
         seed=seed,
         folder=out,
     )
+    return replace(result, warnings=[*messages, *result.warnings])
 
 
 def describe_population(
@@ -88,6 +90,8 @@ def describe_population(
     size = column(size, "households", "population")
     if size is None:
         warn(f"{source} has no column 'households' or 'population', so every row counts the same.")
+    elif subarea is None and size.casefold() in ("households", "population"):
+        subarea, table = "subarea", table.assign(subarea=range(len(table)))
     if covariates:
         names = [find_column(table, name, source) for name in covariates]
     else:

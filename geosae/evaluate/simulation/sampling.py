@@ -33,10 +33,13 @@ class Design:
 class KnownPopulation:
     """A row for each subarea with its mean outcome, or for each household with its own.
 
+    Households with no subarea are a census: areas are drawn, and the survey carries covariates.
+
     Examples
     --------
     >>> rows = pd.DataFrame({"area": list("aab"), "people": [10, 30, 20], "poor": [0.0, 0.4, 1.0]})
-    >>> known = KnownPopulation(Population(rows, "area", [], size="people"), "poor", Design(5))
+    >>> population = Population(rows.assign(id=[1, 2, 3]), "area", [], "id", "people")
+    >>> known = KnownPopulation(population, "poor", Design(5))
     >>> known.truth([Indicator("mean")])["mean"].round(2).to_dict()
     {'a': 0.3, 'b': 1.0}
     >>> len(known.draw(np.random.default_rng(0)).data)
@@ -44,11 +47,24 @@ class KnownPopulation:
     """
 
     def __init__(self, population: Population, outcome: str, design: Design) -> None:
+        if not isinstance(population.data, pd.DataFrame):
+            raise InputError("A simulation needs the population in memory. Give a DataFrame.")
         outcome = find_column(population.data, outcome, SOURCE)
-        if outcome in population.covariates:
+        if outcome in [find_column(population.data, n, SOURCE) for n in population.covariates]:
             raise InputError(f"The outcome {outcome!r} is also a covariate. Take it out of those.")
         rows = _standard_rows(population, outcome, design.strata)
         self.by_household = bool(rows["subarea"].dropna().duplicated().any())
+        if population.subarea is None and not self.by_household:
+            raise InputError(
+                "The population has one row for each area, which leaves nothing to estimate from "
+                "within them. Give a row for each subarea, or for each household."
+            )
+        if self.by_household:
+            cause = "subarea ids repeat" if population.subarea else "it names no subarea"
+            warn(
+                f"Took each row of {SOURCE} as a household, since {cause}. If the rows are "
+                "subareas, give each an id of its own."
+            )
         if design.poverty_line is not None and not self.by_household:
             raise InputError(
                 "A poverty line needs a population with a row for each household, but this one "
@@ -59,6 +75,7 @@ class KnownPopulation:
         self.subarea, _ = pd.factorize(self.rows["subarea"])
         self.members = pd.Series(np.arange(len(self.rows))).groupby(self.subarea).indices
         self.population = self._for_estimators(population, population.data[usable])
+        self.is_census = population.subarea is None
         usual = min(_USUAL_CLUSTERS, 10 * -(-len(self.members) // 30))
         self.clusters = design.clusters or usual
 
@@ -91,19 +108,22 @@ class KnownPopulation:
             counts = np.full(len(hits), take)
             sample = self.rows.iloc[np.repeat(hits, take)]
             sample = sample.assign(y=self._made_up_outcomes(sample["y"].to_numpy(), rng), size=1.0)
-        sample = sample.reset_index(drop=True).assign(
+        # The underscore keeps these names apart from the covariates'.
+        sample = sample.assign(
             cluster=np.repeat(np.arange(len(hits)), counts),
             weight=np.repeat(size.sum() / len(hits) / counts, counts),
-        )
+        ).add_prefix("_")
+        if self.is_census:
+            sample = sample.join(self.population.data.drop(columns=["_area", "_size"]))
         return Survey(
-            sample,
-            outcome="y",
-            area="area",
-            subarea="subarea",
-            weight="weight",
-            size="size",
-            cluster="cluster",
-            strata="stratum" if self.design.strata else None,
+            sample.reset_index(drop=True),
+            outcome="_y",
+            area="_area",
+            subarea=None if self.is_census else "_subarea",
+            weight="_weight",
+            size="_size",
+            cluster="_cluster",
+            strata="_stratum" if self.design.strata else None,
             poverty_line=self.design.poverty_line,
         )
 
@@ -115,23 +135,27 @@ class KnownPopulation:
         return rng.normal(means, known.std())
 
     def _for_estimators(self, population: Population, data: pd.DataFrame) -> Population:
-        """The population as estimators see it: a row per subarea, and no outcome."""
+        """The population as estimators see it: no outcome, and households only in a census."""
         wanted = [*population.covariates, *(population.coordinates or ())]
         wanted += [name for name in (population.region, population.households) if name]
         data = data[list(dict.fromkeys(find_column(data, name, SOURCE) for name in wanted))]
-        data = data.reset_index(drop=True).assign(
-            _area=self.rows["area"], _subarea=self.rows["subarea"], _size=self.rows["size"]
-        )
-        if self.by_household:
-            numbers = data.select_dtypes(["number", "bool"]).columns.drop(
-                population.region or [], "ignore"
-            )
-            rules = {name: "mean" if name in numbers else "first" for name in data}
-            data = data.assign(_households=1).groupby(self.subarea)
-            data = data.agg(rules | {"_size": "sum", "_households": "sum"})
-            population = replace(population, households="_households")
+        data = data.reset_index(drop=True).assign(_area=self.rows["area"], _size=self.rows["size"])
+        seen = replace(population, data=data, area="_area", size="_size", poverty_line=None)
+        if population.subarea is None:
+            return seen
+        data = data.assign(_subarea=self.rows["subarea"])
+        if not self.by_household:
+            return replace(seen, data=data, subarea="_subarea")
+        covariates = [find_column(data, name, SOURCE) for name in population.covariates]
+        labels = data[covariates].select_dtypes(exclude=["number", "bool"])
+        shares = pd.get_dummies(labels, prefix_sep="=", drop_first=True) if labels.size else labels
+        covariates = [*(name for name in covariates if name not in labels), *shares]
+        averaged = [*covariates, *(find_column(data, n, SOURCE) for n in seen.coordinates or ())]
+        rules = dict.fromkeys(data, "first") | dict.fromkeys(averaged, "mean")
+        groups = data.join(shares).assign(_households=1).groupby(self.subarea)
+        data = groups.agg(rules | {"_size": "sum", "_households": "sum"})
         return replace(
-            population, data=data, area="_area", subarea="_subarea", size="_size", poverty_line=None
+            seen, data=data, covariates=covariates, subarea="_subarea", households="_households"
         )
 
 
@@ -153,11 +177,10 @@ def _standard_rows(population: Population, outcome: str, strata: str | None) -> 
     def column(name: str) -> pd.Series:
         return data[find_column(data, name, SOURCE)]
 
-    numbers = pd.Series(data.index)
     rows = pd.DataFrame(
         {
             "area": as_ids(column(population.area)),
-            "subarea": as_ids(column(population.subarea) if population.subarea else numbers),
+            "subarea": as_ids(column(population.subarea or population.area)),
             "y": as_outcome(column(outcome), SOURCE),
             "size": as_numbers(column(population.size), SOURCE) if population.size else 1.0,
             "stratum": as_ids(column(strata)) if strata else "",
@@ -168,6 +191,12 @@ def _standard_rows(population: Population, outcome: str, strata: str | None) -> 
         raise InputError(
             f"The subareas {listing(areas.index[areas > 1])} of {SOURCE} lie in more than one "
             "area. Give each subarea an id of its own."
+        )
+    if (mixed := rows.groupby("subarea")["stratum"].nunique() > 1).any():
+        kind = "subareas" if population.subarea else "areas"
+        raise InputError(
+            f"The {kind} {listing(mixed.index[mixed])} of {SOURCE} lie in more than one stratum of "
+            f"{strata!r}. They are drawn whole, so choose strata that do not divide them."
         )
     return rows
 

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from geosae.errors import OutputError
+from geosae.errors import InputError, OutputError
 from geosae.runtime.cache import atomic_file
+from geosae.runtime.notices import suggestion
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,9 +51,12 @@ class Simulation:
         rows = []
         keys = ["method", "indicator", "sample"]
         for key, areas in self.estimates.groupby(keys, sort=False, observed=True):
-            areas = areas[np.isfinite(areas["estimate"])]
-            sampled = areas["in_sample"]
-            for group, part in zip(_GROUPS, (areas, areas[sampled], areas[~sampled]), strict=True):
+            known = areas[np.isfinite(areas["estimate"]) & np.isfinite(areas["truth"])]
+            sampled = known["in_sample"]
+            parts = {"all": known, "sampled": known[sampled], "unsampled": known[~sampled]}
+            if sampled.all() and not areas["in_sample"].all():
+                del parts["all"]  # or a method that skips the hard areas would seem better
+            for group, part in parts.items():
                 if len(part):
                     rows.append(dict(zip(keys, key, strict=True)) | {"group": group} | score(part))
         return pd.DataFrame(rows)
@@ -66,11 +70,25 @@ class Simulation:
         table.insert(table.columns.get_loc("mse") + 1, "mse_se", groups["mse"].sem())
         return table.reset_index()
 
+    def __str__(self) -> str:
+        """The table, narrow enough for a console."""
+        names = {"coverage": "cover", "interval_score": "score"}
+        table = self.table.drop(columns=["samples", "mse_se", "areas"]).rename(columns=names)
+        if table["indicator"].nunique() == 1:
+            table = table.drop(columns="indicator")
+        return table.to_string(index=False, na_rep="-", float_format=_short)
+
     def plot(self, indicator: str | None = None) -> "Figure":
         """Each score's mean, and its range in 80% of the samples, for one indicator."""
         from matplotlib.figure import Figure
 
-        indicator = indicator or self.scores["indicator"].iloc[0]
+        indicators = list(self.scores["indicator"].unique())
+        indicator = indicator or indicators[0]
+        if indicator not in indicators:
+            raise InputError(
+                f"The simulation has no indicator {indicator!r}. "
+                + suggestion(indicator, indicators)
+            )
         scores = self.scores[self.scores["indicator"] == indicator]
         methods = list(scores["method"].unique())
         figure = Figure(figsize=(12, 2.4 + 0.9 * len(methods)), layout="constrained")
@@ -97,12 +115,12 @@ class Simulation:
         return figure
 
     def save(self, folder: str | Path) -> None:
-        """Write simulation.csv (the table) and simulation.png (the plot)."""
+        """Write the table to simulation.csv, and the first indicator's plot to simulation.png."""
         folder = Path(folder)
         try:
             folder.mkdir(parents=True, exist_ok=True)
             with atomic_file(folder / "simulation.csv") as path:
-                self.table.to_csv(path, index=False)
+                self.table.to_csv(path, index=False, encoding="utf-8")
             with atomic_file(folder / "simulation.png") as path:
                 self.plot().savefig(path, dpi=130)
         except OSError as error:
@@ -135,6 +153,10 @@ def score(areas: pd.DataFrame) -> dict[str, float]:
         "coverage": _mean(miss == 0),
         "interval_score": _mean(width + 2 / _MISS_RATE * miss),
     }
+
+
+def _short(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:#.3g}".rstrip(".")
 
 
 def _mean(values: np.ndarray) -> float:

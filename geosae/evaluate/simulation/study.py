@@ -1,23 +1,23 @@
 """Design-based simulation: methods compared on repeated samples from a known population."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from geosae import models
-from geosae.errors import InputError, OutputError
+from geosae.errors import InputError
 from geosae.evaluate.simulation.sampling import Design, KnownPopulation
+from geosae.evaluate.simulation.saved_runs import SavedRuns
 from geosae.evaluate.simulation.scores import Simulation
 from geosae.models.aligning import align
 from geosae.models.base import Estimator
 from geosae.models.data import Population
 from geosae.models.estimates import fit_estimates
-from geosae.models.indicators import IndicatorRequest, parse_indicators
-from geosae.models.registry import make_estimator, settings_of
-from geosae.runtime.cache import atomic_file, digest, file_digest
+from geosae.models.indicators import IndicatorRequest, Statistic, parse_indicators
+from geosae.models.registry import make_estimator
 from geosae.runtime.notices import collect_warnings, listing, warn
 from geosae.runtime.parallel import parallel_map
 
@@ -26,14 +26,13 @@ Methods = Method | Iterable[Method] | Mapping[str, Method]
 Run = tuple[str, int]  # a method's label and a sample's number
 
 USUAL_METHODS = ("auto", "xgboost", "ebp", "direct")
-_PROGRESS_FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True, eq=False)
 class _Study:
     known: KnownPopulation
     estimators: dict[str, Estimator]
-    indicators: IndicatorRequest
+    indicators: dict[str, str | Statistic]
     seed: int
 
 
@@ -57,7 +56,7 @@ def simulate(
     ----------
     population
         A row for each subarea, or for each household. Subareas are drawn in proportion to `size`,
-        or to their number of households.
+        or to their number of households. With no `subarea` it is a census, and areas are drawn.
     outcome
         The column of the truth: a subarea's mean or share, or a household's own value.
     methods
@@ -94,6 +93,8 @@ def simulate(
     ['all', 'sampled', 'unsampled']
     """
     _check_counts(samples=samples, clusters=clusters, households=households, seed=seed)
+    if poverty_line is not None and not (isinstance(poverty_line, Real) and poverty_line > 0):
+        raise InputError(f"poverty_line is {poverty_line!r}. Give one positive number.")
     design = Design(clusters, households, strata, poverty_line)
     with collect_warnings() as messages:
         known = KnownPopulation(population, outcome, design)
@@ -135,14 +136,18 @@ def _labelled(methods: Methods) -> dict[str, Estimator]:
 
 
 def _run_all(study: _Study, runs: list[Run], folder: Path | None) -> dict[Run, pd.DataFrame]:
-    paths = _progress_paths(study, runs, folder) if folder else {}
-    tables = {run: table for run, path in paths.items() if (table := _load(path)) is not None}
+    saved = (
+        SavedRuns(folder, study.known, study.estimators, study.indicators, study.seed)
+        if folder
+        else None
+    )
+    tables = {run: table for run in runs if saved and (table := saved.load(*run)) is not None}
     todo = [run for run in runs if run not in tables]
     results = parallel_map(_run, study, todo, kind="processes", label="Simulation")
     for run, table in zip(todo, results, strict=True):
         tables[run] = table
-        if paths and "failure" not in table.attrs:
-            _store(table, paths[run])
+        if saved and "failure" not in table.attrs:
+            saved.store(*run, table)
     return {run: tables[run] for run in runs}
 
 
@@ -198,52 +203,3 @@ def _joined(tables: dict[Run, pd.DataFrame], truth: pd.DataFrame) -> pd.DataFram
         var_name="indicator", value_name="truth", ignore_index=False
     )
     return estimates.merge(true.reset_index(), "left", on=["area", "indicator"], validate="m:1")
-
-
-def _progress_paths(study: _Study, runs: list[Run], folder: Path) -> dict[Run, Path]:
-    """A file for each run, named after all that its result depends on, the code included."""
-    known, population = study.known, study.known.population
-    data = [
-        pd.util.hash_pandas_object(t).to_numpy().tobytes() for t in (known.rows, population.data)
-    ]
-    neighbours = population.neighbours
-    sources = [*Path(models.__file__).parent.rglob("*.py"), *Path(__file__).parent.glob("*.py")]
-    key = digest(
-        *data,
-        repr(population),
-        list(population.data),
-        neighbours.to_csv() if isinstance(neighbours, pd.DataFrame) else repr(neighbours),
-        asdict(known.design),
-        study.indicators,
-        study.seed,
-        [file_digest(path) for path in sorted(sources)],
-    )
-    keys = {
-        label: digest(key, repr(type(estimator)), settings_of(estimator))[:16]
-        for label, estimator in study.estimators.items()
-    }
-    progress = folder / f"progress-v{_PROGRESS_FORMAT_VERSION}"
-    try:
-        progress.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise _unwritable(folder, error) from error
-    return {(label, sample): progress / f"{keys[label]}-{sample}.parquet" for label, sample in runs}
-
-
-def _load(path: Path) -> pd.DataFrame | None:
-    try:
-        return pd.read_parquet(path, page_checksum_verification=True)
-    except (OSError, ValueError):
-        return None
-
-
-def _store(table: pd.DataFrame, path: Path) -> None:
-    try:
-        with atomic_file(path) as temporary:
-            table.to_parquet(temporary, write_page_checksum=True)
-    except OSError as error:
-        raise _unwritable(path.parent, error) from error
-
-
-def _unwritable(folder: Path, error: OSError) -> OutputError:
-    return OutputError(f"Cannot write to {folder}: {error.strerror}. Choose another folder.")

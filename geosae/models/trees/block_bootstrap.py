@@ -14,8 +14,13 @@ from geosae.models.trees.smearing import Residuals, Smearing
 def corrected_site_variance(
     fit: MixedForest, grower: ForestGrower, replicates: int, rng: np.random.Generator
 ) -> float:
-    """The residual variance less the forest's own error (Mendez and Lohr 2011)."""
-    rows, residual = fit.sites.rows, fit.sites.mean(fit.y) - fit.out_of_bag
+    """The residual variance less the forest's own error (Mendez and Lohr 2011).
+
+    Out-of-bag residuals already hold that error, so resampling them would take it off twice.
+    """
+    sites, rows = fit.sites, fit.sites.rows
+    fitted = rows.by_site(fit.forest.predict(rows.x)) + fit.effects.effect[sites.area]
+    residual = sites.mean(fit.y) - fitted
     errors = []
     for _ in range(replicates):
         y = fit.out_of_bag + rng.choice(residual - residual.mean(), len(residual))

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -39,11 +39,19 @@ class Cubist(SubareaLearner):
 
     Examples
     --------
-    >>> Cubist(committees=1).rules
-    3
+    >>> import geosae
+    >>> households, subareas = geosae.demo_tables()
+    >>> survey = geosae.Survey(households, "consumption", area="area", subarea="subarea")
+    >>> population = geosae.Population(subareas, "area", ["lights", "ndvi"], "subarea", "people")
+    >>> result = geosae.estimate(survey, population, Cubist(committees=1, sample_fraction=1))
+    >>> result.model.readable_rules()[0]  # doctest: +ELLIPSIS
+    'Rule 1: ... mean = ...'
     """
 
     name: ClassVar[str] = "cubist"
+    pipeline_defaults: ClassVar[dict[str, Any]] = SubareaLearner.pipeline_defaults | {
+        "sample_fraction": 1.0
+    }
     grid: ClassVar[dict[str, tuple[Any, ...]]] = {
         "sample_fraction": (0.4, 0.7, 1.0),
         "committees": (1, 3, 5, 20),
@@ -61,25 +69,28 @@ class Cubist(SubareaLearner):
         sites = np.unique(rows.site)
         count = max(round(self.sample_fraction * len(sites)), _FEWEST_ROWS)
         used = np.isin(rows.site, rng.permutation(sites)[:count])
+        # Cubist rounds to fixed decimals, which would wipe out a variable in very small units.
+        x_unit, y_unit = _power_of_ten(rows.x), float(_power_of_ten(y))
         model = cubist.Cubist(self.rules, n_committees=self.committees, random_state=0)
         try:
             with warnings.catch_warnings(action="ignore"):
-                model.fit(rows.x[used], y[used], sample_weight=rows.weight[used])
+                model.fit(rows.x[used] / x_unit, y[used] / y_unit, sample_weight=rows.weight[used])
         except cubist.CubistError as error:
             raise InputError(
                 f"Cubist cannot fit this data. Try 'xgboost'. It said: {error}"
             ) from None
-        return RuleModel.parse(model.model_)
+        return replace(RuleModel.parse(model.model_), x_unit=x_unit, y_unit=y_unit)
 
     def readable_rules(self) -> list[str]:
         """The fitted rules for the first indicator, in the covariates' names."""
         outcome = self.problem_.indicators[0].name
         if self.arcsine_[0]:
             outcome = f"arcsin(sqrt({outcome}))"
-        committees = self.regressions_[0].committees
+        model = self.regressions_[0]
+        committees = model.committees
         return [
             (f"Committee {member}, rule {number}: " if len(committees) > 1 else f"Rule {number}: ")
-            + rule.describe(outcome, self.problem_.covariates)
+            + rule.describe(outcome, self.problem_.covariates, model.x_unit, model.y_unit)
             for member, committee in enumerate(committees, start=1)
             for number, rule in enumerate(committee, start=1)
         ]
@@ -89,7 +100,8 @@ class Cubist(SubareaLearner):
         summary, rules = super().summary(), self.readable_rules()
         notes = list(summary.notes)
         if self.tuned_.sample_fraction < 1:
-            notes.append(f"The rules come from a random {self.tuned_.sample_fraction:.0%} of them.")
+            share = self.tuned_.sample_fraction
+            notes.append(f"The rules were learnt from a random {share:.0%} of the sample.")
         if self.tuned_.committees == 1:
             notes += rules
         return replace(summary, notes=notes, parameters=summary.parameters | {"rule_list": rules})
@@ -117,15 +129,18 @@ class Rule:
         linear = self.intercept + x[:, list(self.slopes)] @ np.array(list(self.slopes.values()))
         return np.clip(linear, self.lowest, self.highest)
 
-    def describe(self, outcome: str, names: Sequence[str]) -> str:
-        """The rule in words."""
-        tests = " and ".join(f"{names[c]} {sign} {cut:.6g}" for c, sign, cut in self.conditions)
+    def describe(self, outcome: str, names: Sequence[str], x_unit: Floats, y_unit: float) -> str:
+        """The rule in words, and in the data's own units."""
+        tests = " and ".join(
+            f"{names[column]} {sign} {cut * x_unit[column]:.6g}"
+            for column, sign, cut in self.conditions
+        )
         terms = "".join(
-            f" {'-' if slope < 0 else '+'} {abs(slope):.6g} * {names[column]}"
+            f" {'-' if slope < 0 else '+'} {abs(slope) * y_unit / x_unit[column]:.6g} * {names[column]}"
             for column, slope in self.slopes.items()
         )
         start = f"if {tests}, then" if tests else "everywhere,"
-        return f"{start} {outcome} = {self.intercept:.6g}{terms}"
+        return f"{start} {outcome} = {self.intercept * y_unit:.6g}{terms}"
 
 
 @dataclass(frozen=True)
@@ -136,6 +151,8 @@ class RuleModel:
     default: float
     lowest: float
     highest: float
+    x_unit: Floats = field(default_factory=lambda: np.ones(1))
+    y_unit: float = 1.0
 
     @classmethod
     def parse(cls, text: str) -> Self:
@@ -161,10 +178,12 @@ class RuleModel:
                 rule.slopes = dict(
                     zip(map(_column, terms[::2]), map(float, terms[1::2]), strict=True)
                 )
-        return cls(committees, *(float(header[key]) for key in ("globalmean", "floor", "ceiling")))
+        default, lowest, highest = (float(header[k]) for k in ("globalmean", "floor", "ceiling"))
+        return cls(committees, default, lowest, highest)
 
     def predict(self, x: Floats) -> Floats:
         """The mean over committees of the mean over the rules that hold."""
+        x = x / self.x_unit
         predictions = np.full((len(self.committees), len(x)), self.default)
         for prediction, committee in zip(predictions, self.committees, strict=True):
             total, count = np.zeros((2, len(x)))
@@ -173,7 +192,13 @@ class RuleModel:
                 total += holds * rule.value(x)
                 count += holds
             np.divide(total, count, out=prediction, where=count > 0)
-        return np.clip(predictions, self.lowest, self.highest).mean(axis=0)
+        return self.y_unit * np.clip(predictions, self.lowest, self.highest).mean(axis=0)
+
+
+def _power_of_ten(values: Floats) -> Floats:
+    """The unit in which each column's standard deviation lies between 1 and 10."""
+    varies = np.ptp(values, axis=0) > 0
+    return 10 ** np.floor(np.log10(np.where(varies, values.std(axis=0), 1)))
 
 
 def _column(name: str) -> int:

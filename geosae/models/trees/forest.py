@@ -69,9 +69,8 @@ class ForestGrower:
         self.columns = np.array(x.T, dtype=float, order="C")
         self.bins, self.edges = _bin(self.columns)
         self.weight = np.ones(len(x)) if weight is None else np.array(weight, dtype=float)
-        self.group = np.unique(np.arange(len(x)) if group is None else group, return_inverse=True)[
-            1
-        ]
+        group = np.arange(len(x)) if group is None else group
+        self.group = np.unique(group, return_inverse=True)[1]
         self.share = self.weight / np.bincount(self.group, self.weight)[self.group]
 
     def grow(self, outcome: np.ndarray, rng: np.random.Generator) -> Forest:

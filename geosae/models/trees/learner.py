@@ -46,7 +46,8 @@ class SubareaLearner(Estimator):
         Choose the settings by cross-validation over areas.
     """
 
-    pipeline_defaults: ClassVar[dict[str, Any]] = {"area_means": True}
+    # On the arcsine scale, means of a few households give biased shares.
+    pipeline_defaults: ClassVar[dict[str, Any]] = {"area_means": True, "transform": "none"}
     # The values that tuning tries for each setting.
     grid: ClassVar[dict[str, tuple[Any, ...]]]
 
@@ -71,7 +72,8 @@ class SubareaLearner(Estimator):
         self.sites_ = sites = find_sites(problem, self.name, self.weighted, self.displaced)
         # A single household's share is 0 or 1, which no transformation can improve.
         averaged = self.transform == "arcsine" and len(sites.area) < len(sample.y)
-        self.arcsine_ = averaged & (problem.bounds[0] == 0) & (problem.bounds[1] == 1)
+        self.is_share_ = (problem.bounds[0] == 0) & (problem.bounds[1] == 1)
+        self.arcsine_ = averaged & self.is_share_
         self.values_ = np.column_stack(
             [each.per_household(sample.y, sample.line) for each in problem.indicators]
         )
@@ -165,17 +167,19 @@ class SubareaLearner(Estimator):
         return np.clip(values, *self.problem_.bounds)
 
     def _warn_of_bias(self) -> None:
-        """The squared sine of a mean angle lies nearer to 0 or 1 than the mean share does."""
+        """The arcsine scale, and a fit to absolute errors, both pull a share towards 0 or 1."""
         observed, fitted = (
             np.average(values, axis=0, weights=self.sites_.weight)
             for values in (self.direct_, self._to_outcome_scale(self.fitted_))
         )
         tolerance = _TOLERATED_BIAS * np.minimum(observed, 1 - observed) + 1e-6
-        for column in np.flatnonzero(self.arcsine_ & (abs(fitted - observed) > tolerance)):
+        for column in np.flatnonzero(self.is_share_ & (abs(fitted - observed) > tolerance)):
+            remedy = 'Set transform = "none"' if self.arcsine_[column] else "Try another method"
             warn(
-                f"The arcsine scale biases the {self.problem_.indicators[column].name}: it is "
-                f"{observed[column]:.3g} in the survey and {fitted[column]:.3g} in the model, for "
-                'the same subareas. Set transform = "none", or benchmark the estimates.'
+                f"The method {self.name!r} is biased for the "
+                f"{self.problem_.indicators[column].name}: it is {observed[column]:.3g} in the "
+                f"survey and {fitted[column]:.3g} in the model, for the same places. {remedy}, or "
+                "benchmark the estimates."
             )
 
     def _tuned(self, sites: Sites, target: Floats) -> Self:

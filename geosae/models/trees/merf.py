@@ -23,6 +23,7 @@ from geosae.models.uncertainty import Uncertainty
 from geosae.runtime.notices import counted, warn
 
 _FIT, _CORRECT, _EXPLAIN = range(1, 4)
+_CLEAR_SKEW = 1.0
 
 
 @dataclass(kw_only=True)
@@ -43,14 +44,15 @@ class MERF(Estimator):
         The number of trees, the covariates tried at each split (by default the square root of
         their number), and the size at which a node is no longer split.
     transform
-        Fit the outcome ("none") or its "log"; "auto" takes the log if that is less skewed.
+        Fit the outcome ("none") or its "log"; "auto" takes the log of a positive, skewed outcome.
     weighted
         Use the survey's weights in the forest, the area effects and the residuals.
     displaced
         Give a displaced cluster its candidate subareas' "average" covariates, or a weighted row
         for each of the "candidates".
     max_iterations, tolerance
-        Stop once the log-likelihood per observation moves by less than `tolerance`.
+        Stop once the log-likelihood per observation moves by less than `tolerance`, or the
+        area effects' steps no longer shrink.
     corrections
         The number of forests behind the bias correction.
 
@@ -66,7 +68,7 @@ class MERF(Estimator):
     """
 
     name: ClassVar[str] = "merf"
-    pipeline_defaults: ClassVar[dict[str, Any]] = {"transform": "auto"}
+    pipeline_defaults: ClassVar[dict[str, Any]] = {"transform": "auto", "area_means": True}
 
     bootstrap: int = 100
     trees: PositiveInt = 500
@@ -147,7 +149,8 @@ class MERF(Estimator):
         return ModelSummary(
             notes=[
                 f"A forest of {counted(self.trees, 'tree')} and area effects were fitted to "
-                f"{scale} in {counted(model.iterations, 'iteration')}. Fitted values are out of bag."
+                f"{scale} in {counted(model.iterations, 'iteration')}.",
+                "Fitted values are out of bag.",
             ],
             parameters={
                 "transform": "log" if self.smearing_.log else "none",
@@ -172,5 +175,5 @@ class MERF(Estimator):
                 f"{counted(np.count_nonzero(y <= 0), 'row')}. Set transform to 'none'."
             )
         if self.transform == "auto" and problem.outcome == "continuous" and 0 < y.min() < y.max():
-            return bool(abs(skew(np.log(y))) < abs(skew(y)))
+            return bool(skew(y) > max(_CLEAR_SKEW, abs(skew(np.log(y)))))
         return self.transform == "log"

@@ -13,7 +13,11 @@ from geosae.models.trees.smearing import Residuals, Smearing
 
 @dataclass(frozen=True)
 class Stopping:
-    """Stop after `iterations`, or once the log-likelihood per site moves less than `tolerance`."""
+    """Stop after `iterations`, or once the log-likelihood per site moves less than `tolerance`.
+
+    The fit also stops once the effects move no less than they did before: what is left is the
+    forest's own noise, and more turns only let the common level drift from forest to effects.
+    """
 
     iterations: int
     tolerance: float
@@ -73,10 +77,11 @@ def fit_mixed_forest(
     stopping: Stopping,
     rng: np.random.Generator,
 ) -> MixedForest:
-    """Alternate between the forest, given the effects, and the effects, given its out-of-bag fit."""
+    """Fit the forest given the effects, and the effects given its out-of-bag fit, in turn."""
     means, household_variance = sites.mean(y), _variance_within(y, sites.of_household)
     noise = household_variance * sites.mean(sites.household_share)
-    effect, previous, iterations, converged = np.zeros(areas), np.inf, 0, False
+    effect, likelihood, step = np.zeros(areas), np.inf, np.inf
+    iterations, converged = 0, False
     # Every forest gets the same bags, so that the likelihood moves with the effects, not by chance.
     seed = rng.integers(2**63)
     while iterations < stopping.iterations and not converged:
@@ -84,8 +89,10 @@ def fit_mixed_forest(
         forest = grower.grow(target, np.random.default_rng(seed))
         out_of_bag = sites.rows.by_site(forest.out_of_bag)
         effects = fit_area_effects(means - out_of_bag, noise, sites.weight, sites.area, areas)
-        converged = abs(effects.log_likelihood - previous) < stopping.tolerance * len(means)
-        effect, previous, iterations = effects.effect, effects.log_likelihood, iterations + 1
+        last_step, step = step, float(np.linalg.norm(effects.effect - effect))
+        level = abs(effects.log_likelihood - likelihood) < stopping.tolerance * len(means)
+        converged = level or step >= last_step or step == 0
+        effect, likelihood, iterations = effects.effect, effects.log_likelihood, iterations + 1
     return MixedForest(
         sites, y, forest, out_of_bag, effects, household_variance, iterations, converged
     )

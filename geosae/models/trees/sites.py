@@ -1,4 +1,4 @@
-"""The survey as trees see it: one observation for each set of households with the same covariates."""
+"""The survey as trees see it: one observation for all households with the same covariates."""
 
 from dataclasses import dataclass
 from typing import Annotated, Literal, Self
@@ -75,6 +75,11 @@ def _check(problem: Problem, method: str, sites: int) -> None:
         raise InputError(
             f"The method {method!r} needs households, with subareas or a census, but the data "
             "has covariates for whole areas only. Use 'fh' or 'nfh'."
+        )
+    if problem.census is not None:
+        raise InputError(
+            f"The method {method!r} needs the whole census in memory, but was given a file. Give "
+            "it as a DataFrame, or use 'ebp', which reads a file piece by piece."
         )
     if not problem.covariates:
         raise InputError(
