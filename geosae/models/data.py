@@ -1,5 +1,6 @@
 """The two tables that an estimate needs, and what their columns mean."""
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -60,7 +61,8 @@ class Population:
     Parameters
     ----------
     data
-        The table.
+        The table, or the path of a Parquet file or folder. A large census is read from there a
+        few areas at a time.
     area, covariates
         The column of the area id, and the columns to predict from. Text columns are categories.
     subarea
@@ -78,6 +80,9 @@ class Population:
         The column of the poverty line, where it varies.
     neighbours
         For spatial models: each area's neighbours, or a table of area, neighbour and weight.
+    cluster
+        For a two-fold model on a census: the column of each household's cluster, with the ids of
+        the survey's `cluster`.
 
     Examples
     --------
@@ -86,7 +91,7 @@ class Population:
     ['lights']
     """
 
-    data: pd.DataFrame = field(repr=False)
+    data: pd.DataFrame | str | os.PathLike[str] = field(repr=False)
     area: str
     covariates: Sequence[str]
     subarea: str | None = None
@@ -96,3 +101,4 @@ class Population:
     coordinates: tuple[str, str] | None = None
     poverty_line: str | None = None
     neighbours: Mapping[str, Iterable[str]] | pd.DataFrame | None = field(default=None, repr=False)
+    cluster: str | None = None

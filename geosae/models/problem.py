@@ -144,6 +144,8 @@ class Problem:
         for chunk in self.census.chunks([c for c in self.covariates if c in self.census.varying]):
             x = self.units.x[chunk.area]
             x[:, varying] = chunk.x
+            if chunk.line is None and self.units.line is not None:
+                chunk = replace(chunk, line=self.units.line[chunk.area])
             yield replace(chunk, x=x)
 
     def with_outcome(self, y: Floats) -> Self:
@@ -170,7 +172,7 @@ class Problem:
             column
             for column, name in enumerate(self.covariates)
             if name + AREA_MEAN_SUFFIX not in self.covariates
-            and not self._is_constant_in_areas(column)
+            and not self.is_constant_in_areas(column)
         ]
         names = [self.covariates[column] + AREA_MEAN_SUFFIX for column in columns]
         return self._with_area_columns(names, (self.averaging @ self.units.x)[:, columns])
@@ -188,7 +190,8 @@ class Problem:
         extended = self._with_area_columns(names, dummies)
         return replace(extended, unpenalised=self.unpenalised | set(names))
 
-    def _is_constant_in_areas(self, column: int) -> bool:
+    def is_constant_in_areas(self, column: int) -> bool:
+        """Whether a covariate is the same for all rows of an area."""
         if self.census is not None:
             return self.covariates[column] not in self.census.varying
         changes = np.diff(self.units.x[:, column]) != 0

@@ -78,15 +78,19 @@ class Cells(Rows):
 
 
 def population_cells(
-    problem: Problem, design: Design, nesting: Nesting, effects: Effects
+    problem: Problem, design: Design, nesting: Nesting, effects: Effects, conditional: bool
 ) -> Iterator[Cells]:
-    """A cell for each of the population's rows, in order, a few whole areas at a time."""
+    """A cell for each of the population's rows, in order, a few whole areas at a time.
+
+    Unless `conditional`, no row shares the effect of a group in the survey.
+    """
     start = 0
     for units in problem.chunks():
         noise = np.zeros(len(units.area))
         if units.counted:
             np.divide(units.share**2, units.households, noise, where=units.households > 0)
         group, group_share = _groups(problem, units, start, nesting, effects)
+        group = np.where(conditional, group, NO_GROUP)
         start += len(units.area)
         yield Cells(
             x=design.apply(units.x),

@@ -4,7 +4,9 @@ import numpy as np
 
 from geosae.errors import InputError
 from geosae.models.problem import Floats, Problem
+from geosae.models.transforms import Identity
 from geosae.models.unit.design import Design
+from geosae.models.unit.families import Family, Gaussian
 from geosae.models.unit.moments import Regressors
 from geosae.models.unit.nesting import Nesting, nest
 from geosae.models.unit.reml import Criterion
@@ -80,8 +82,10 @@ def warn_of_extrapolation(problem: Problem, beyond: Floats, extrapolated: bool) 
         )
 
 
-def check_area_rows(problem: Problem, design: Design, linear_mean: bool) -> None:
+def check_area_rows(problem: Problem, design: Design, family: Family) -> None:
     """Area means of covariates give an area's mean on a linear scale, and nothing else."""
+    linear = isinstance(family, Gaussian) and isinstance(family.transform, Identity)
+    linear_mean = linear and all(i.is_additive and i.power is None for i in problem.indicators)
     one_row = problem.census is None and len(problem.units.area) == len(problem.areas)
     if problem.level == "census" and one_row and not linear_mean:
         within = Regressors(design.x, nest(problem, "area")).within

@@ -9,7 +9,6 @@ import numpy as np
 from geosae.models.base import ModelSummary
 from geosae.models.bootstrap import bootstrap_errors
 from geosae.models.problem import Floats, Problem
-from geosae.models.transforms import Identity
 from geosae.models.uncertainty import Uncertainty
 from geosae.models.unit import checks
 from geosae.models.unit.estimator import NestedErrorEstimator
@@ -17,12 +16,9 @@ from geosae.models.unit.families import Gaussian
 from geosae.models.unit.model import Model
 from geosae.models.unit.prediction import Observed, Prediction, by_kind, simulate_indicators
 from geosae.models.unit.replicates import Replicates
-from geosae.models.unit.standins import StandIns
+from geosae.models.unit.standins import FOR_ESTIMATES, FOR_REPLICATES, StandIns
 from geosae.models.unit.summary import summarise
 from geosae.runtime.notices import collect_warnings, warn
-
-# The most households that are simulated in an area: for the estimate, and in each replicate.
-_STANDINS, _BOOTSTRAP_STANDINS = 2_000, 400
 
 
 @dataclass(kw_only=True)
@@ -44,7 +40,7 @@ class EBP(NestedErrorEstimator):
         "area" for u alone; "subarea" or "cluster" for the two-fold model with v.
     slopes
         Covariates whose coefficients vary by area.
-    likelihood
+    variance_method
         "reml", "ml", or "adjusted", which never estimates a variance as zero.
     weights
         Whether to use the survey's weights and household sizes in the fit.
@@ -73,7 +69,7 @@ class EBP(NestedErrorEstimator):
         "select": "lasso",
         "region_effects": True,
         "effects": "cluster",
-        "likelihood": "adjusted",
+        "variance_method": "adjusted",
         "extrapolate": False,
     }
 
@@ -86,9 +82,6 @@ class EBP(NestedErrorEstimator):
     def _fit(self, problem: Problem) -> None:
         self._fit_model(problem, self.slopes)
         family, y = self.model_.family, problem.sample.y
-        linear = isinstance(family, Gaussian) and isinstance(family.transform, Identity)
-        only_mean = all(each.is_additive and each.power is None for each in problem.indicators)
-        checks.check_area_rows(problem, self.design_, linear and only_mean)
         if not self.nesting_.two_fold:
             z = family.transform.forward(y) if isinstance(family, Gaussian) else y
             checks.warn_of_clustering(problem, self.design_, z)
@@ -96,7 +89,7 @@ class EBP(NestedErrorEstimator):
             warn(
                 "The variance between areas is estimated as zero, so an area's own sample has "
                 "little or no weight in its estimate. The intervals allow for a positive variance; "
-                "likelihood = 'adjusted' uses one for the estimates too."
+                "variance_method = 'adjusted' uses one for the estimates too."
             )
         self.observed_ = Observed.of(problem, self.sample_) if self.observed else None
         self.prediction_ = Prediction.of(problem, self.model_, self._population())
@@ -108,7 +101,7 @@ class EBP(NestedErrorEstimator):
         estimate = self.prediction_.areas.copy()
         estimate[:, list(additive)] += self._surprise()
         if others:
-            standins = StandIns.of(cells, problem, _STANDINS)
+            standins = StandIns.of(cells, problem, FOR_ESTIMATES)
             draws = self.draws or standins.default_draws()
             estimate[:, list(others)] = simulate_indicators(
                 model, cells, standins, list(others.values()), draws, self.rng(1)
@@ -139,7 +132,7 @@ class EBP(NestedErrorEstimator):
             sample=self.sample_,
             cells=cells,
             observed=self.observed_,
-            standins=StandIns.of(cells, problem, _BOOTSTRAP_STANDINS) if others else None,
+            standins=StandIns.of(cells, problem, FOR_REPLICATES) if others else None,
         )
         errors = bootstrap_errors(replicates, self.bootstrap, self.seed_)
         return Uncertainty.from_errors(estimate, errors, problem.bounds)

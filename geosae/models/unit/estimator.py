@@ -33,7 +33,7 @@ class NestedErrorEstimator(Estimator):
 
     transform: Scale = "auto"
     effects: Effects = "area"
-    likelihood: Likelihood = "reml"
+    variance_method: Likelihood = "reml"
     weights: bool = True
     extrapolate: bool = True
     draws: int | None = None
@@ -54,10 +54,15 @@ class NestedErrorEstimator(Estimator):
     def _select(self, problem: Problem) -> Sequence[str]:
         if self._is_logistic(problem):
             return super()._select(problem)
-        assert self.transform != "logit"
         with collect_warnings(forward=False):  # the fit gives them again
-            transform = fit_transform(self.transform, problem.sample.y, problem.sample.weight)
+            transform = fit_transform(self._transform_name, problem.sample.y, problem.sample.weight)
         return super()._select(problem.with_outcome(transform.forward(problem.sample.y)))
+
+    @property
+    def _transform_name(self) -> TransformName:
+        if self.transform == "logit":
+            raise InputError(f"The method {self.name!r} has no logistic form. Use 'ebp'.")
+        return self.transform
 
     def _is_logistic(self, problem: Problem) -> bool:
         return self.transform in ("auto", "logit") and problem.outcome == "binary"
@@ -67,9 +72,9 @@ class NestedErrorEstimator(Estimator):
         self.design_ = design = Design.of(problem)
         self.nesting_ = nesting = nest(problem, self.effects)
         self.sample_ = Rows(design.x, sample.area, nesting.group, sample.line)
-        self.likelihood_ = self.likelihood
+        self.likelihood_ = self.variance_method
         self.spare_areas_ = checks.spare_areas(design, nesting)
-        if self.likelihood == "adjusted" and self.spare_areas_ < checks.ENOUGH_SPARE_AREAS:
+        if self.variance_method == "adjusted" and self.spare_areas_ < checks.ENOUGH_SPARE_AREAS:
             self.likelihood_ = "reml"  # the adjusted likelihood may have no maximum
 
         weight = sample.weight if self.weights else np.ones(len(sample.y))
@@ -80,9 +85,9 @@ class NestedErrorEstimator(Estimator):
         if self._is_logistic(problem):
             self.fitter_ = LogisticFitter(*parts)
         else:
-            assert self.transform != "logit"
-            self.fitter_ = LinearFitter(*parts, self.transform)
+            self.fitter_ = LinearFitter(*parts, self._transform_name)
         self.model_ = self.fitter_.fit(sample.y, self.likelihood_)
+        checks.check_area_rows(problem, design, self.model_.family)
 
     def _columns(self, names: Sequence[str]) -> list[int]:
         known = self.design_.names[1:]
@@ -93,13 +98,13 @@ class NestedErrorEstimator(Estimator):
                 )
         return sorted({1 + known.index(name) for name in names})
 
-    def _population(self) -> Iterator[Cells]:
+    def _population(self, conditional: bool = True) -> Iterator[Cells]:
         """The population's rows. Once they are all read, warns of any far beyond the survey."""
         problem, design = self.problem_, self.design_
         seen = design.x if self.fitter_.locations is None else self.fitter_.locations.x
         lowest, highest = seen.min(axis=0), seen.max(axis=0)
         self.beyond_: Floats = np.zeros(len(problem.areas))
-        for cells in population_cells(problem, design, self.nesting_, self.effects):
+        for cells in population_cells(problem, design, self.nesting_, self.effects, conditional):
             within = cells.x.clip(lowest, highest)
             far = np.abs((cells.x - within) @ self.model_.fit.coefficients) > self.model_.family.sd
             self.beyond_ += np.bincount(cells.area, cells.share * far, len(self.beyond_))

@@ -27,10 +27,13 @@ class LinearFitter:
         slopes: Sequence[int],
         locations: Locations | None,
         transform: TransformName,
+        precision: Floats | float = 1.0,
     ) -> None:
         self.weight, self.locations, self.transform = weight, locations, transform
-        self.plain = Regressors(x, nesting, slopes=slopes)
-        self.weighted = Regressors(x, nesting, weight, slopes=slopes) if np.ptp(weight) else None
+        self.plain = Regressors(x, nesting, 1.0, precision, slopes)
+        self.weighted = (
+            Regressors(x, nesting, weight, precision, slopes) if np.ptp(weight) else None
+        )
 
     def fit(self, y: Floats, likelihood: Likelihood) -> Model:
         """Learn the transformation and the model."""
@@ -45,6 +48,17 @@ class LinearFitter:
         judge = Judge(self.plain, criterion, start.fit.ratios)
         transform = refit_transform(start.family.transform, y, self.weight, judge)
         return self._fit(transform, y, criterion, start.fit.ratios, 1e-3)
+
+    def with_precision(
+        self, y: Floats, likelihood: Likelihood, start: Model, precision: Floats
+    ) -> Model:
+        """Learn again on the scale of `start`, with known inverse variances of the errors."""
+        assert isinstance(start.family, Gaussian)
+        x, nesting, slopes = self.plain.x, self.plain.nesting, self.plain.random[1:]
+        fitter = LinearFitter(
+            x, nesting, self.weight, slopes, self.locations, self.transform, precision
+        )
+        return fitter._fit(start.family.transform, y, Criterion(likelihood), None, 1e-8)
 
     def _fit(
         self,

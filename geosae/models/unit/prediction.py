@@ -77,7 +77,7 @@ def simulate_indicators(
         if model.group_variance:
             shared = rng.standard_normal(groups + len(mean))
             shared = np.where(cells.group < 0, shared[groups:], shared[cells.group])
-            latent += group_sd * standins.mix(shared, rng.standard_normal(count))
+            latent += group_sd * standins.mix(shared, rng.standard_normal(count), rng)
         total += standins.measure(indicators, model.family, latent)
     return total / len(normals)
 

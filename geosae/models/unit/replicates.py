@@ -116,10 +116,10 @@ class Replicates:
         assert self.standins is not None
         standins, family = self.standins, self.model.family
         missed = np.sqrt(self.model.group_variance) * (self.cells.group == NO_GROUP)
-        effects = standins.mix(rng.standard_normal(len(mean)), draws.group_effects)
+        effects = standins.mix(rng.standard_normal(len(mean)), draws.group_effects, rng)
         predictor = mean[standins.cell] + missed[standins.cell] * effects
         first, second = (
             standins.measure(indicators, family, predictor + family.sd * errors)
             for errors in (draws.errors, family.errors(rng, len(predictor)))
         )
-        return first + standins.damping * (second - first) / np.sqrt(2)
+        return first + standins.chance(first, second)

@@ -11,10 +11,13 @@ from geosae.models.indicators import Indicator
 from geosae.models.problem import Floats, Ints, Problem
 from geosae.models.unit.cells import Cells
 from geosae.models.unit.families import Family
+from geosae.models.unit.model import NO_GROUP
 
 # Small populations are simulated in full, however their households are spread over areas.
 _ALWAYS_AFFORDABLE = 50_000
 _TIE = 1e-9
+# The most households that are simulated in an area: for the estimate, and in each replicate.
+FOR_ESTIMATES, FOR_REPLICATES = 2_000, 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +31,9 @@ class StandIns:
     people: Floats  # by area
     # By area: the real households' chance variation, as a part of that of the stand-ins.
     damping: Floats
-    # The correlation between a stand-in's group effect and one drawn for its whole cell.
-    cohesion: Floats
+    # Stand-ins belong to no group. Their group effects mix a draw for the area, one for the cell
+    # and their own, with these weights, so that the area's mean varies as it does with real groups.
+    mixture: Floats
 
     @classmethod
     def of(cls, cells: Cells, problem: Problem, most: int) -> Self:
@@ -49,14 +53,13 @@ class StandIns:
             line=None if cells.line is None else cells.line[cell],
             people=np.where(problem.population > 0, problem.population, 1.0),
             damping=np.sqrt(noise)[:, None],
-            cohesion=np.where(cells.group < 0, np.sqrt(cells.group_noise) / cells.share, 1).clip(
-                max=1
-            )[cell],
+            mixture=_mixture(cells)[:, cell],
         )
 
-    def mix(self, of_cells: Floats, own: Floats) -> Floats:
+    def mix(self, of_cells: Floats, own: Floats, rng: np.random.Generator) -> Floats:
         """Standardised group effects, from a draw for each cell and one for each stand-in."""
-        return self.cohesion * of_cells[self.cell] + np.sqrt(1 - self.cohesion**2) * own
+        draws = rng.standard_normal(len(self.people))[self.area], of_cells[self.cell], own
+        return sum(weight * draw for weight, draw in zip(self.mixture, draws, strict=True))
 
     def measure(self, indicators: Sequence[Indicator], family: Family, latent: Floats) -> Floats:
         """Areas by indicators, from each stand-in's predictor plus error."""
@@ -68,9 +71,24 @@ class StandIns:
         areas = _Sorted(family.outcome(latent[order]), self.share[order], self.area)
         return np.column_stack([areas.measure(each, line, self.people) for each in indicators])
 
+    def chance(self, first: Floats, second: Floats) -> Floats:
+        """A draw of what real households' errors add to an area, from two sets of stand-ins."""
+        return self.damping * (second - first) / np.sqrt(2)
+
     def default_draws(self) -> int:
         """As many simulated populations as take a second or two."""
         return int(np.clip(1e7 // len(self.cell), 30, 400))
+
+
+def _mixture(cells: Cells) -> Floats:
+    missed = cells.group == NO_GROUP
+    of_cell = np.where(missed, cells.group_noise / cells.share**2, 1).clip(max=1)
+    # Groups that are larger than cells need more than a draw for each cell can give.
+    given = np.bincount(cells.area, missed * of_cell * cells.share**2)
+    room = np.bincount(cells.area, missed * cells.share) ** 2 - given
+    lacking = (np.bincount(cells.area, cells.group_noise) - given) / np.maximum(room, 1e-9)
+    of_area = missed * lacking.clip(0, 1)[cells.area]
+    return np.sqrt([of_area, (1 - of_area) * of_cell, (1 - of_area) * (1 - of_cell)])
 
 
 def stratified_chances(rng: np.random.Generator, draws: int, *shape: int) -> Floats:

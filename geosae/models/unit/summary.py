@@ -45,7 +45,7 @@ def _parameters(estimator: NestedErrorEstimator) -> dict[str, Any]:
     parameters: dict[str, Any] = {
         "transform": family.transform.name if isinstance(family, Gaussian) else "logit",
         "effects": estimator.effects if estimator.nesting_.two_fold else "area",
-        "likelihood": estimator.likelihood_,
+        "variance_method": estimator.likelihood_,
         "covariates": list(estimator.design_.names[1:]),
     }
     if isinstance(family, Gaussian) and has_parameter(family.transform):
@@ -64,7 +64,7 @@ def _notes(estimator: NestedErrorEstimator) -> list[str]:
     elif estimator.transform == "auto":
         scale += ", which suits the outcome best"
     notes = [
-        f"A nested-error model with effects of {levels}, by {_LIKELIHOODS[found['likelihood']]}.",
+        f"A nested-error model with effects of {levels}, by {_LIKELIHOODS[found['variance_method']]}.",
         scale + ".",
     ]
     if estimator.select:

@@ -1,0 +1,159 @@
+"""Covariates as numbers: a column for each category, and gaps filled with a warning."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from geosae.io.ids import as_ids, match_ids
+from geosae.models.aligning.table import Table
+from geosae.models.problem import Floats, Ints
+from geosae.runtime.notices import counted, listing, warn
+
+_MOST_CATEGORIES = 200
+# Whole numbers in a text column are codes, unless there are more kinds than this.
+_MOST_CODES = 30
+_NUMBER = r"[-+]?\d*[.,]?\d+(?:[eE][-+]?\d+)?"
+
+
+@dataclass(frozen=True, eq=False)
+class Covariate:
+    """One of the user's columns, and the model's columns that it becomes."""
+
+    name: str
+    columns: tuple[str, ...]
+    categories: pd.Index | None = None
+    coding: Floats | None = None  # categories by columns
+
+    @classmethod
+    def numeric(cls, name: str) -> Self:
+        """A column of numbers."""
+        return cls(name, (name,))
+
+    @classmethod
+    def categorical(cls, name: str, known: pd.Index, surveyed: pd.Series, table: Table) -> Self:
+        """`known` are the population's categories, and `surveyed` each one's part of the survey."""
+        surveyed = surveyed[surveyed > 0]
+        extra = surveyed.index.difference(known)
+        if len(extra) == len(surveyed):
+            table.fail(
+                name,
+                f"holds {listing(known)}, and the survey {listing(extra) or 'none of them'}. Code "
+                "the categories alike in both tables.",
+            )
+        if len(extra):
+            warn(f"The survey's {name!r} holds {listing(extra)}, which the population never does.")
+        categories = known.append(extra)
+        share = surveyed.reindex(categories, fill_value=0).to_numpy() / surveyed.sum()
+        if len(unseen := categories[share == 0]):
+            warn(
+                f"The population's {name!r} holds {listing(unseen)}, which the survey never does. "
+                "Those rows are predicted as an average of the other categories."
+            )
+        coded = np.flatnonzero(share)[1:]
+        coding = np.where(share[:, None] > 0, np.eye(len(share))[:, coded], share[coded])
+        return cls(
+            name, tuple(f"{name}={value}" for value in categories[coded]), categories, coding
+        )
+
+    def values(self, table: Table) -> Floats:
+        """The used rows by `columns`, with NaN for gaps."""
+        if self.categories is None or self.coding is None:
+            return table.numbers(self.name)[:, None]
+        found = match_ids(table.column(self.name), self.categories)
+        coding = np.vstack([self.coding, np.full(len(self.columns), np.nan)])
+        return coding[self.categories.get_indexer(found)[table.used]]
+
+
+def categories_of(name: str, table: Table) -> pd.Index | None:
+    """The column's categories in order, or None if it holds numbers."""
+    values = table.column(name)
+    if values.isna().all():
+        table.fail(name, "is empty. Remove it from the covariates.")
+    if pd.api.types.is_numeric_dtype(values):
+        return None
+    kind = pd.api.types.infer_dtype(values)
+    if kind in ("floating", "integer", "mixed-integer-float", "decimal", "boolean"):
+        return None
+    if kind.startswith(("date", "time", "period")):
+        table.fail(name, "holds dates. Turn them into numbers or categories, such as the month.")
+    distinct = values.drop_duplicates()
+    if kind == "categorical":
+        categories = as_ids(distinct.sort_values()).dropna().drop_duplicates()
+    else:
+        categories = as_ids(distinct).dropna().drop_duplicates().sort_values()
+        numbers = categories[categories.str.fullmatch(_NUMBER)]
+        measured = len(numbers) > _MOST_CODES or numbers.str.contains("[.,]").any()
+        if measured and len(numbers) > len(categories) / 2:
+            warn(f"The covariate {name!r} is text that holds numbers, and was read as numbers.")
+            return None
+    if len(categories) > _MOST_CATEGORIES:
+        table.fail(
+            name,
+            f"has {len(categories):,} categories ({listing(categories, most=3)}), too many to "
+            "learn an effect for each. Merge them, or remove it from the covariates.",
+        )
+    return pd.Index(categories)
+
+
+def surveyed_categories(name: str, table: Table, known: pd.Index, weight: Floats) -> pd.Series:
+    """The weight in each category of a column, spelled as in `known` where they match."""
+    values = table.column(name)
+    spelled = match_ids(values, known).fillna(as_ids(values)).iloc[table.used]
+    return pd.Series(weight).groupby(spelled.to_numpy()).sum()
+
+
+def column_names(covariates: Sequence[Covariate]) -> tuple[str, ...]:
+    """The model's columns."""
+    return tuple(column for covariate in covariates for column in covariate.columns)
+
+
+def encode(
+    covariates: Sequence[Covariate], table: Table, rows: int
+) -> tuple[Floats, dict[str, int]]:
+    """The used rows by the model's columns, and the number of gaps in each covariate."""
+    x, gaps, start = np.empty((rows, len(column_names(covariates)))), {}, 0
+    for covariate in covariates:
+        x[:, start : start + len(covariate.columns)] = values = covariate.values(table)
+        gaps[covariate.name] = int(np.isnan(values[:, :1]).sum())
+        start += len(covariate.columns)
+    return x, gaps
+
+
+class AreaMeans:
+    """Each area's weighted mean of what is not missing, over any number of batches of rows."""
+
+    def __init__(self, areas: int, columns: int) -> None:
+        self.sums, self.weights = np.zeros((2, areas, columns))
+
+    def add(self, x: Floats, area: Ints, size: Floats) -> None:
+        """Take in more rows."""
+        # Rows with nobody in them count only where there are no others.
+        weight, areas = np.maximum(size, 1e-100), len(self.sums)
+        for column, values in enumerate(x.T):
+            known = ~np.isnan(values)
+            self.sums[:, column] += np.bincount(area, np.where(known, values * weight, 0), areas)
+            self.weights[:, column] += np.bincount(area, known * weight, areas)
+
+    def result(self) -> Floats:
+        """Areas by columns. An area with nothing but gaps takes the country's mean."""
+        overall = self.sums.sum(axis=0) / self.weights.sum(axis=0)
+        known = self.weights > 0
+        return np.where(known, self.sums / np.where(known, self.weights, 1), overall)
+
+
+def fill_gaps(x: Floats, area: Ints, means: Floats) -> None:
+    """Put the area's mean in each gap of `x`."""
+    rows, columns = np.nonzero(np.isnan(x))
+    x[rows, columns] = means[area[rows], columns]
+
+
+def warn_of_gaps(gaps: Mapping[str, int], source: str) -> None:
+    """Say which columns had how many gaps."""
+    if found := [f"{name} ({counted(count, 'row')})" for name, count in gaps.items() if count]:
+        warn(
+            f"Gaps in {source} were filled with the area's mean in the population, or else the "
+            f"country's: {listing(found, most=30)}."
+        )
