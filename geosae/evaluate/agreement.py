@@ -40,7 +40,7 @@ def check_areas(rows: pd.DataFrame, measure: Measure) -> Check:
         judge(warning=p < _DOUBTFUL, fail=p < _REJECTED),
         verdict,
         "The model may be biased. Check the households' links in those areas, and try another "
-        "transformation or the method 'auto'.",
+        "transformation or method.",
         {"statistic": statistic, "areas": len(z), "p": p, "areas_apart": len(apart)},
         measure.name,
     )

@@ -74,10 +74,11 @@ class Diagnosis:
         before = self.estimates.unbenchmarked
         checks, regions = [], agreement.compare_regions(before or self.estimates)
         for column, (measure, rows) in enumerate(self._by_indicator()):
+            rows = rows.assign(variance=self._variances[:, column])
             own_regions = regions[regions["indicator"] == measure.name]
             checks += [
                 check_precision(rows, measure),
-                agreement.check_areas(rows.assign(variance=self._variances[:, column]), measure),
+                agreement.check_areas(rows, measure),
                 agreement.check_regions(own_regions, measure, benchmarked=before is not None),
             ]
         return checks, {"regions": regions}

@@ -89,8 +89,8 @@ def check_normality(name: str, values: Floats | None) -> tuple[Check, pd.DataFra
         judge(warning=departs),
         f"The {what} are {shape}: skewness {skewness:z.2f} and kurtosis {kurtosis:.1f}, where a "
         "normal distribution has 0 and 3.",
-        "Look for errors among the extreme values, and try another transformation or the method "
-        "'auto'. Poverty rates and intervals depend on this more than means do.",
+        "Look for errors among the extreme values, and try another transformation or "
+        "method. Poverty rates and intervals depend on this more than means do.",
         {"skewness": skewness, "kurtosis": kurtosis, "jarque_bera_p": p},
     )
     # Quantiles only: a point for each household would put survey rows in the report.
@@ -106,18 +106,20 @@ def check_shrinkage(summary: ModelSummary, sampled: np.ndarray) -> Check:
         return skipped("shrinkage", "This method does not weigh an area's sample against a model.")
     low, median, high = np.nanquantile(summary.shrinkage[sampled], [0, 0.5, 1])
     ignored = high < _NO_SHRINKAGE
+    if ignored and summary.variances.get("area", 0) > 0 and high == 0:
+        return skipped("shrinkage", "This method gives an area's own sample no weight.")
     verdict = (
         "The model finds no differences between areas beyond the covariates, so an area's own "
         "sample has no weight in its estimate."
         if ignored
         else f"A sampled area's own sample has a weight of {median:.0%} in its estimate at the "
-        f"median, and from {low:.0%} to {high:.0%}. The rest comes from the covariates."
+        f"median, and from {low:.0%} to {high:.0%}. The rest comes from the model."
     )
     return answered(
         "shrinkage",
         judge(warning=ignored),
         verdict,
         "This is more often a limit of the sample than the truth, and intervals may be too "
-        "narrow. Try fewer covariates, or the method 'auto'.",
+        "narrow. Try fewer covariates, or another method.",
         {"lowest": low, "median": median, "highest": high},
     )

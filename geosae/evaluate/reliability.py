@@ -57,12 +57,11 @@ def check_reliability(rows: pd.DataFrame, measure: Measure) -> Check:
             "estimates need two or more clusters in an area.",
             indicator=measure.name,
         )
-    verdict = (
-        f"Of {counted(len(rows), 'area')}, {counts['reliable']:,} are reliable, "
-        f"{counts['caution']:,} call for caution and {counts['unreliable']:,} are unreliable."
-    )
+    words = {"reliable": "reliable", "caution": "to use with caution", "unreliable": "unreliable"}
     if counts["unknown"]:
-        verdict += f" The other {counts['unknown']:,} have no estimate or no usable standard error."
+        words["unknown"] = "with no estimate or no usable standard error"
+    tally = ", ".join(f"{counts[name]:,} {text}" for name, text in words.items())
+    verdict = f"Of {counted(len(rows), 'area')}: {tally}."
     unfit = (counts["unreliable"] + counts["unknown"]) / len(rows)
     return answered(
         "reliability",
@@ -76,7 +75,10 @@ def check_reliability(rows: pd.DataFrame, measure: Measure) -> Check:
 
 
 def check_precision(rows: pd.DataFrame, measure: Measure) -> Check:
-    """The multiple of the sample size that direct estimates would need to be as precise."""
+    """The multiple of the sample size that direct estimates would need to be as precise.
+
+    `variance` holds the direct estimates' pooled variances.
+    """
     both = rows.dropna(subset=["se", "direct_se"])
     if len(both) < _FEWEST_AREAS or not both["se"].any() or not both["direct_se"].any():
         reason = "Too few areas have both a direct and a modelled standard error."
@@ -90,13 +92,27 @@ def check_precision(rows: pd.DataFrame, measure: Measure) -> Check:
         f"{measure.format_difference(modelled)}, against {measure.format_difference(direct)} "
         "from the survey alone."
     )
+    # An area's own variance is too small when it has few clusters, and missing when it has one.
+    sampled = rows.dropna(subset=["se", "variance"])
+    pooled = sampled["variance"].sum() / (sampled["se"] ** 2).sum()
+    if pooled > 1.2 * multiple:
+        verdict += (
+            " Small samples understate their own error: with variances pooled over all sampled "
+            f"areas, the multiple is {pooled:.1f}."
+        )
     return answered(
         "precision",
-        judge(warning=multiple < _WORTHWHILE_GAIN),
+        judge(warning=max(multiple, pooled) < _WORTHWHILE_GAIN),
         verdict,
         "The model adds little where there is a sample. Add covariates that bear on the outcome, "
         "and check that the survey's clusters are named: without them, direct estimates look "
         "more precise than they are.",
-        {"sample_multiple": multiple, "se": modelled, "direct_se": direct, "areas": len(both)},
+        {
+            "sample_multiple": multiple,
+            "pooled_sample_multiple": pooled,
+            "se": modelled,
+            "direct_se": direct,
+            "areas": len(both),
+        },
         measure.name,
     )

@@ -90,7 +90,7 @@ def _tiles(run: Run, measure: Measure) -> list[_Tile]:
         _Tile(
             f"{(grades == 'reliable').sum():,} of {len(rows):,}",
             "areas are reliable",
-            f"{(grades == 'caution').sum():,} call for caution, "
+            f"{(grades == 'caution').sum():,} to use with caution, "
             f"{(grades == 'unreliable').sum():,} unreliable",
         ),
     ]
