@@ -1,24 +1,27 @@
 """The settings of one `[[features]]` table: a source, and the statistics to take from it."""
 
-import datetime
 import re
 from typing import Annotated, Any, Literal, Self, get_args
 
-import pandas as pd
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from geosae.runtime.settings import InputPath, Settings
+from geosae.io.rasters.options import (
+    Band,
+    Condition,
+    FirstDay,
+    LastDay,
+    OneOrMore,
+    RasterOptions,
+    Value,
+    Values,
+)
+from geosae.io.tables import TableOptions
+from geosae.runtime.settings import InputPath
 
 RasterKind = Literal["continuous", "count", "categorical"]
 VectorKind = Literal["points", "lines", "polygons"]
 RASTER_KINDS: tuple[str, ...] = get_args(RasterKind)
 VECTOR_KINDS: tuple[str, ...] = get_args(VectorKind)
-
-
-def _as_list(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return list(value)
-    return value if value is None or isinstance(value, list | dict) else [value]
 
 
 def _as_km(value: Any) -> Any:
@@ -29,45 +32,10 @@ def _as_km(value: Any) -> Any:
     return float(found[1]) / (1000 if found[2] == "m" else 1)
 
 
-def _as_period(value: Any) -> pd.Period:
-    if not re.fullmatch(r"\d{4}(-\d\d?){0,2}", text := str(value).split(" ")[0]):
-        raise ValueError(f'{value!r} is not a date. Write it like 2019, "2019-06" or "2019-06-30".')
-    return pd.Period(text, freq="YMD"[text.count("-")])
-
-
-def first_day(value: Any) -> datetime.date:
-    """The first day of a year, month or day."""
-    return _as_period(value).start_time.date()
-
-
-def last_day(value: Any) -> datetime.date:
-    """The last day of a year, month or day.
-
-    >>> last_day("2020-02")
-    datetime.date(2020, 2, 29)
-    """
-    return _as_period(value).end_time.date()
-
-
-OneOrMore = BeforeValidator(_as_list)
 Kilometres = Annotated[float, BeforeValidator(_as_km), Field(gt=0)]
-FirstDay = Annotated[datetime.date, BeforeValidator(first_day)]
-LastDay = Annotated[datetime.date, BeforeValidator(last_day)]
 Months = Annotated[list[Annotated[int, Field(ge=1, le=12)]], OneOrMore, Field(min_length=1)]
 MonthCounts = Annotated[list[Annotated[int, Field(ge=1)]], OneOrMore]
 Paths = Annotated[list[InputPath], OneOrMore]
-Band = int | str
-Value = bool | int | float | str
-Values = Annotated[list[Value], OneOrMore]
-
-
-class Condition(Settings):
-    """Which values pass: those from `min` to `max`, among `values` and not among `exclude`."""
-
-    values: Values | None = None
-    exclude: Values | None = None
-    min: float | None = None
-    max: float | None = None
 
 
 class Mask(Condition):
@@ -86,44 +54,7 @@ class Mask(Condition):
         return self
 
 
-class DateSeries(Settings):
-    """Evenly spaced dates for layers that carry none."""
-
-    first: FirstDay
-    every: Literal["day", "week", "month", "year"]
-
-
-class RasterOptions(Settings):
-    """How the pixels of a raster are read.
-
-    `nodata` and `valid_range` apply to the values as stored. `decode` comes next, then `scale` and
-    `offset`, which replace the file's own, and last `derive`.
-    """
-
-    bands: Annotated[list[Band] | dict[str, Band] | None, OneOrMore] = None
-    """Names or numbers from 1, or a table of new name = band. In NetCDF, the variables."""
-    scale: float | None = None
-    offset: float | None = None
-    nodata: Annotated[list[float] | None, OneOrMore] = None
-    valid_range: tuple[float, float] | None = None
-    decode: Literal["signed_square"] | None = None
-    """Undo the quantisation of satellite embeddings: sign(q) (q / 127.5)²."""
-    derive: Literal["slope"] | None = None
-    """Turn elevation in metres into slope in degrees."""
-    tiles: bool | None = None
-    """Whether several files are tiles of one layer. By default their extents decide."""
-    dates: list[FirstDay] | DateSeries | str | None = None
-    """One date a layer, a series, or the `strftime` pattern of the dates in the file names."""
-    crs: str | int | None = None
-
-    @model_validator(mode="after")
-    def _range_is_ordered(self) -> Self:
-        if self.valid_range and self.valid_range[0] > self.valid_range[1]:
-            raise ValueError("valid_range is [lowest, highest]. Swap the two numbers.")
-        return self
-
-
-class Feature(RasterOptions):
+class Feature(RasterOptions, TableOptions):
     """A recipe for covariates. docs/covariates.md describes each key.
 
     Examples
@@ -134,7 +65,7 @@ class Feature(RasterOptions):
 
     name: str = ""
     path: Paths | None = None
-    kind: Literal[RasterKind, VectorKind] | None = None
+    kind: Literal[RasterKind, VectorKind, "table"] | None = None
     stats: Annotated[list[str] | None, OneOrMore] = None
     unit: str | None = None
     classes: Annotated[list[Value] | dict[str, Values] | None, OneOrMore] = None
@@ -175,12 +106,30 @@ class Feature(RasterOptions):
     where: dict[str, Condition] | None = None
     date: str | None = None
     """The column of dates."""
-    day_first: bool | None = None
     radius: Annotated[list[Kilometres] | None, OneOrMore] = None
     nearest: Kilometres | None = None
     """A subarea with no point takes the values of the nearest one within this distance."""
     outline: bool = False
     """Use the outlines of the polygons; without `path`, the country's own border."""
+
+    id: str = "subarea"
+    """For kind = "table", the column of the subareas' ids."""
+
+    @property
+    def title(self) -> str:
+        """The start of a message about the feature."""
+        return f"The feature {self.name!r}"
+
+    @property
+    def is_series(self) -> bool:
+        """Whether layers are summarised over time, and not taken one by one."""
+        periods = (self.seasons, self.windows, self.lags, self.before_interview)
+        return any((self.over_time, self.normal, *periods))
+
+    @property
+    def needs_people(self) -> bool:
+        """Whether pixels are weighted or masked by a raster of people."""
+        return self.mask == "inhabited" or "weighted_mean" in (self.stats or ())
 
     @model_validator(mode="before")
     @classmethod

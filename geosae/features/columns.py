@@ -1,0 +1,35 @@
+"""Covariates as they are gathered: named columns with units."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import pandas as pd
+from numpy.typing import NDArray
+
+from geosae.errors import InputError
+
+
+class Column(NamedTuple):
+    """One covariate. Its name is put together from `parts`, after the feature's name."""
+
+    parts: tuple[str, ...]
+    values: NDArray[Any]
+    unit: str = ""
+    month: str = ""  # the interview month that these values are for
+
+
+def as_table(columns: Iterable[Column], name: str, source: str) -> pd.DataFrame:
+    """The columns side by side, with their units in `attrs`. A month follows a name after "@"."""
+    values, units = {}, {}
+    for column in columns:
+        covariate = "_".join(filter(None, (name, *column.parts)))
+        key = f"{covariate}@{column.month}" if column.month else covariate
+        if key in values:
+            raise InputError(
+                f"{source} would give two columns named {covariate!r}. Rename one of its bands, "
+                "classes, columns, seasons or windows."
+            )
+        values[key], units[covariate] = column.values, column.unit
+    table = pd.DataFrame(values, copy=False)
+    table.attrs["units"] = units
+    return table

@@ -1,0 +1,62 @@
+"""Means of covariates over a subarea's neighbourhood and over its area."""
+
+from collections.abc import Iterator
+from typing import Annotated
+
+import numpy as np
+import pandas as pd
+
+from geosae.features.arrays import Floats, Ints, ratio
+from geosae.features.globe import sums_within
+from geosae.features.recipe import Kilometres
+from geosae.features.zones import Zones
+from geosae.io.rasters.options import OneOrMore
+from geosae.runtime.settings import Settings
+
+_COLUMNS_AT_ONCE = 8
+
+
+class ContextSettings(Settings):
+    """The `[context]` table. docs/covariates.md describes each key."""
+
+    area_means: bool = True
+    radii: Annotated[list[Kilometres], OneOrMore] = []  # noqa: RUF012 (pydantic copies it)
+    features: Annotated[list[str] | None, OneOrMore] = None
+    """The features that get these means. All by default."""
+
+
+class Surroundings:
+    """Means weighted by people, or by land where nobody lives. Gaps are left out of them."""
+
+    def __init__(self, zones: Zones, areas: pd.Series, people: Floats) -> None:
+        self.zones, self.people = zones, people
+        self.area: Ints = pd.factorize(areas)[0]
+
+    def area_mean(self, values: Floats) -> Floats:
+        """For each subarea, the mean over its area."""
+        known, numbers = ~np.isnan(values), np.nan_to_num(values)
+        by_people, by_land = (
+            ratio(
+                np.bincount(self.area, weights * numbers), np.bincount(self.area, weights * known)
+            )
+            for weights in (self.people, self.zones.areas)
+        )
+        return np.where(np.isnan(by_people), by_land, by_people)[self.area]
+
+    def means_within(self, columns: list[Floats], kilometres: float) -> Iterator[Floats]:
+        """For each column, the means over the subareas whose centres lie within the distance."""
+        for start in range(0, len(columns), _COLUMNS_AT_ONCE):
+            values = np.column_stack(columns[start : start + _COLUMNS_AT_ONCE])
+            means = self._within(values, self.people, np.arange(len(values)), kilometres)
+            if len(empty := np.flatnonzero(np.isnan(means).any(axis=1))):
+                by_land = self._within(values, self.zones.areas, empty, kilometres)
+                means[empty] = np.where(np.isnan(means[empty]), by_land, means[empty])
+            yield from np.ascontiguousarray(means.T)
+
+    def _within(self, values: Floats, weights: Floats, rows: Ints, kilometres: float) -> Floats:
+        centres, counted = self.zones.centres, weights > 0
+        known = ~np.isnan(values[counted])
+        known = known[:, :1] if known.all() else known
+        both = np.hstack([np.nan_to_num(values[counted]), known]) * weights[counted, None]
+        sums = sums_within(centres[rows], centres[counted], both, kilometres)
+        return ratio(sums[:, : values.shape[1]], sums[:, values.shape[1] :])

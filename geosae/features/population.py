@@ -1,0 +1,191 @@
+"""The people in each subarea, from a raster of counts or from points or polygons with a count."""
+
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from pydantic import Field, model_validator
+
+from geosae.errors import InputError
+from geosae.features.arrays import Floats
+from geosae.features.files import family, input_files
+from geosae.features.measure import content_key, refuse
+from geosae.features.raster.blocks import reaching
+from geosae.features.raster.engine import layer_total
+from geosae.features.raster.feature import RasterFeature, single_layer
+from geosae.features.raster.overlay import Overlay
+from geosae.features.recipe import Feature, Kilometres, Paths
+from geosae.features.vector.feature import VectorFeature
+from geosae.features.zones import Zones
+from geosae.geometry.projection import WGS84, reproject
+from geosae.io.rasters.options import Band, OneOrMore
+from geosae.io.tables import TableOptions
+from geosae.runtime.cache import cached_table
+from geosae.runtime.notices import counted, listing, warn
+
+_NOTABLE_SHARE = 0.001
+
+
+class PopulationSettings(TableOptions):
+    """The `[population]` table. docs/covariates.md describes each key."""
+
+    path: Paths | None = None
+    catalog: str | None = None
+    year: int | None = None
+    route: str | None = None
+    options: dict[str, Any] = Field(default_factory=dict)
+    crs: str | int | None = None
+
+    band: Band | None = None
+    nodata: Annotated[list[float] | None, OneOrMore] = None
+    valid_range: tuple[float, float] | None = None
+
+    column: str | None = None
+    layer: str | None = None
+    lon: str | None = None
+    lat: str | None = None
+    nearest: Kilometres = 2.0
+    """A point outside the subareas by no more than this goes to the nearest."""
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if bool(self.path) == bool(self.catalog):
+            raise ValueError("give either `path` or `catalog`.")
+        return self
+
+    def as_feature(self) -> Feature:
+        """The recipe that sums the counts."""
+        shared = ("path", "crs", "nodata", "valid_range", "layer", "lon", "lat")
+        feature = Feature(
+            name="population",
+            stats=["sum"],
+            bands=None if self.band is None else [self.band],
+            columns=None if self.column is None else [self.column],
+            **{key: getattr(self, key) for key in (*shared, *TableOptions.model_fields)},
+        )
+        if family(feature) == "raster":
+            return feature.model_copy(update={"kind": "count"})
+        if self.column is None:
+            raise InputError(
+                f"{listing(feature.path or [])} is not a raster. In [population], name the column "
+                'that counts its people: column = "population".'
+            )
+        return feature
+
+    def files(self) -> list[Path]:
+        """Every file that is read."""
+        return input_files(self.as_feature())
+
+    def overlay(self) -> Overlay | None:
+        """The counts as weights for other rasters, if they are a raster."""
+        feature = self.as_feature()
+        if feature.kind != "count":
+            return None
+        return Overlay(single_layer(feature.path or [], feature, "the population"), feature)
+
+
+def allocate_population(
+    subareas: gpd.GeoDataFrame, settings: PopulationSettings, zones: Zones | None = None
+) -> pd.Series:
+    """The people in each subarea. Each person of the source is in one subarea or outside.
+
+    `attrs["outside"]` counts those outside, or is None for a raster that is far larger.
+    """
+    zones = zones or Zones(subareas.geometry)
+    key = content_key(settings.as_feature(), zones, "allocation", settings.nearest)
+    table = cached_table("covariates", key, lambda: _allocate(settings, zones))
+    people = table["population"].set_axis(subareas.index)
+    people.attrs = {"outside": table.attrs["outside"]}
+    source = listing(settings.as_feature().path or [], most=2)
+    if not people.any():
+        raise InputError(
+            f"{source} has nobody inside the boundaries. Check that the file is of this country "
+            "and holds counts of people."
+        )
+    by_area = people.groupby(subareas["area"]).sum()
+    if len(empty := by_area.index[by_area == 0]):
+        warn(f"{source} has nobody in {counted(len(empty), 'area')}: {listing(empty)}.")
+    return people
+
+
+def counted_shapes(settings: PopulationSettings, zones: Zones) -> tuple[VectorFeature, Floats]:
+    """The points or polygons, and their counts, which must all be known and not negative."""
+    vector = VectorFeature(settings.as_feature(), zones, zones.series)
+    refuse(vector.miss())
+    (counts,) = vector.numbers.values()
+    for wrong, what in ((np.isnan(counts), "no count"), (counts < 0, "a negative count")):
+        if wrong.any():
+            values = (
+                "" if what == "no count" else f" ({listing(map('{:g}'.format, counts[wrong]), 3)})"
+            )
+            raise InputError(
+                f"{vector.items.source}: column {settings.column!r} has {what}{values} in "
+                f"{counted(wrong.sum(), 'row')}: {listing(np.flatnonzero(wrong) + 1, 5)}. "
+                "Correct them, or write 0 where nobody lives."
+            )
+    return vector, counts
+
+
+def _allocate(settings: PopulationSettings, zones: Zones) -> pd.DataFrame:
+    overlay = settings.overlay()
+    people, total = (
+        _from_raster(settings, overlay, zones) if overlay else _from_shapes(settings, zones)
+    )
+    table = pd.DataFrame({"population": people})
+    table.attrs["outside"] = None if total is None else max(float(total - people.sum()), 0.0)
+    return table
+
+
+def _from_raster(
+    settings: PopulationSettings, overlay: Overlay, zones: Zones
+) -> tuple[Floats, float | None]:
+    raster = RasterFeature(settings.as_feature())
+    refuse(raster.miss(zones))
+    people = raster.columns(zones)[0].values
+    grid = overlay.layer.mosaics[0].grid
+    bounds = zones.rings_in(grid.wkt)[1]
+    beyond = zones.areas[~reaching(grid, bounds)].sum() / zones.areas.sum()
+    if beyond > _NOTABLE_SHARE:
+        warn(
+            f"{overlay.layer.first.file} does not reach {beyond:.1%} of the land, which is taken "
+            "as uninhabited. If people live there, use a raster of the whole country."
+        )
+    extent = np.prod(np.nanmax(bounds[2:], axis=1) - np.nanmin(bounds[:2], axis=1))
+    pixels = grid.width * grid.height
+    affordable = pixels < max(4 * extent / abs(grid.transform.determinant), 1e7)
+    return np.nan_to_num(people), layer_total(
+        overlay.layer, overlay.options
+    ) if affordable else None
+
+
+def _from_shapes(settings: PopulationSettings, zones: Zones) -> tuple[Floats, float]:
+    vector, counts = counted_shapes(settings, zones)
+    people = next(vector.columns()).values
+    source = vector.items.source
+    if vector.kind == "points":
+        stray = np.setdiff1d(np.flatnonzero(counts), vector.homes.item)
+        x, y = reproject(*(degrees[stray] for degrees in vector.positions), WGS84, zones.crs)
+        point, zone = zones.tree.query_nearest(
+            shapely.points(x, y), max_distance=1000 * settings.nearest, all_matches=False
+        )
+        np.add.at(people, zone, counts[stray[point]])
+        if len(point):
+            warn(
+                f"{source}: put {counted(len(point), 'point')} ({counts[stray[point]].sum():,.0f} "
+                f"people) within {settings.nearest:g} km of the boundaries in the nearest subarea."
+            )
+    else:
+        # A polygon that is mostly inside is of this country, whose coast it draws another way.
+        pieces, sizes = vector.overlaps
+        inside = np.bincount(pieces.item, pieces.size, len(counts))
+        land = np.where(inside > 0.5 * sizes, inside, sizes)[pieces.item]
+        people = np.bincount(pieces.zone, counts[pieces.item] * pieces.size / land, len(zones))
+    if (outside := counts.sum() - people.sum()) > 0.5:
+        warn(
+            f"{source}: {outside:,.0f} of its {counts.sum():,.0f} people live outside the "
+            "boundaries, and are left out."
+        )
+    return people.astype(float), counts.sum()

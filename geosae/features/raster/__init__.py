@@ -1,0 +1,1 @@
+"""Statistics of raster pixels inside zones."""

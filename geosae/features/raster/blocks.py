@@ -1,0 +1,89 @@
+"""Cutting a grid into blocks that fit in memory, each with the zones that reach into it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from geosae.features.arrays import Floats, Ints
+from geosae.io.rasters.grid import Box, Grid
+from geosae.io.rasters.headers import StoredBand
+
+BLOCK_PIXELS = 2**20
+_BLOCK_BYTES = 2**26
+_BLOCK_ZONES = 50_000
+
+
+class Block(NamedTuple):
+    """A window, and its zones."""
+
+    box: Box
+    zones: Ints
+    turn: int  # times round the globe that the grid lies east of these zones' coordinates
+
+
+def block_shape(band: StoredBand, refinement: int = 1) -> tuple[int, int]:
+    """Rows and columns of a block: whole blocks of the file, so that none is decoded twice."""
+    pixels = max(min(BLOCK_PIXELS, _BLOCK_BYTES // band.bytes_per_pixel) // refinement**2, 1)
+    rows, columns = band.block
+    if rows * columns > 4 * pixels:
+        rows = columns = 1
+    columns *= max(int(pixels**0.5) // columns, 1)
+    return rows * max(pixels // (rows * min(columns, band.grid.width)), 1), columns
+
+
+def plan_blocks(grid: Grid, shape: tuple[int, int], bounds: Floats, zones: Ints) -> list[Block]:
+    """The blocks that the zones reach, each trimmed to them. `bounds` are in the grid's CRS."""
+    blocks = []
+    for turn in _turns(grid):
+        west, south, east, north = bounds[:, zones]
+        near = _overlapping(grid.turned(-turn), bounds[:, zones])
+        x = np.array([west[near], west[near], east[near], east[near]])
+        y = np.array([south[near], north[near], south[near], north[near]])
+        corners = np.array(grid.turned(-turn).pixels_at(x, y))
+        limit = np.array(grid.box[2:])[:, None]
+        first = np.floor(corners.min(axis=1)).clip(0, limit).astype(np.int64)
+        last = np.ceil(corners.max(axis=1)).clip(0, limit).astype(np.int64)
+        inside = (last > first).all(axis=0)
+        found = _blocks(zones[near][inside], first[:, inside], last[:, inside], shape)
+        blocks += [Block(box, members, turn) for box, members in found]
+    return blocks
+
+
+def reaching(grid: Grid, bounds: Floats) -> NDArray[np.bool_]:
+    """Which zones' extents overlap the grid's."""
+    return np.any([_overlapping(grid.turned(-turn), bounds) for turn in _turns(grid)], axis=0)
+
+
+def _turns(grid: Grid) -> tuple[int, ...]:
+    return (0, -1, 1) if grid.geographic else (0,)
+
+
+def _overlapping(grid: Grid, bounds: Floats) -> NDArray[np.bool_]:
+    west, south, east, north = bounds
+    left, bottom, right, top = grid.bounds()
+    return (west < right) & (east > left) & (south < top) & (north > bottom)
+
+
+def _blocks(zones: Ints, first: Ints, last: Ints, shape: tuple[int, int]) -> list[tuple[Box, Ints]]:
+    size = np.array(shape[::-1])[:, None]
+    corner = first // size
+    across, down = (last - 1) // size - corner + 1
+    member = np.repeat(np.arange(len(zones)), across * down)
+    nth = np.arange(len(member)) - np.repeat(
+        np.cumsum(across * down) - across * down, across * down
+    )
+    column, row = (
+        corner[0, member] + nth % across[member],
+        corner[1, member] + nth // across[member],
+    )
+    order = np.lexsort((first[1, member], column, row))
+    starts = np.flatnonzero(np.diff(column[order], prepend=-1) | np.diff(row[order], prepend=-1))
+    found = []
+    for entries in np.split(order, starts)[1:]:
+        origin = size[:, 0] * (column[entries[0]], row[entries[0]])
+        for some in np.array_split(member[entries], -(-len(entries) // _BLOCK_ZONES)):
+            low = np.maximum(first[:, some].min(axis=1), origin)
+            high = np.minimum(last[:, some].max(axis=1), origin + size[:, 0])
+            found.append((Box(*low.tolist(), *high.tolist()), zones[some]))
+    return found

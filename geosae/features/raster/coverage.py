@@ -1,0 +1,209 @@
+"""The exact share of each pixel that a polygon covers.
+
+Each edge adds its signed height to the pixels that it crosses, split by the area on either side of
+it. A running sum along a row then gives the coverage, as in the rendering of fonts.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from geosae.features.arrays import Floats, Ints
+from geosae.features.zones import Rings
+from geosae.io.rasters.grid import Box, Grid
+
+# Less of a pixel than this is rounding error, and must not become a zone's minimum or maximum.
+_SLIVER = 1e-9
+
+
+class Coverage(NamedTuple):
+    """For each zone, runs of pixels in one row that it covers equally."""
+
+    first_run: Ints  # of each zone, and one past the last
+    start: NDArray[np.uint32]  # in the flattened window
+    length: NDArray[np.uint32]
+    fraction: Floats  # of each pixel: its weight in sums
+    weight: Floats  # of each pixel in means, shares and quantiles
+
+
+def cover(rings: Rings, zones: Ints, grid: Grid, box: Box, centres: bool = False) -> Coverage:
+    """The coverage of the window `box` by some of the polygons, weighted by true area.
+
+    With `centres`, a pixel counts wholly if its centre is inside, and all pixels weigh the same.
+    """
+    a, b, _, d, e, _ = (~grid.transform)[:6]
+    x, y = grid.place(box.left, box.top)
+    areas = np.ones(box.shape[0]) if centres else grid.pixel_areas(np.arange(box.top, box.bottom))
+    to_pixels = np.array([a, b, d, e, x, y], float)
+    return Coverage(*_cover(*rings, zones, to_pixels, box.shape[1], areas, centres))
+
+
+def regroup(fine: Coverage, factors: Floats, times: int) -> Coverage:
+    """Multiply a refined grid's coverage by `factors`, and gather it in the original pixels."""
+    return Coverage(*_regroup(*fine, factors.ravel(), factors.shape[1], times))
+
+
+@njit(cache=True, nogil=True)
+def _cover(
+    x: Floats,
+    y: Floats,
+    first_point: Ints,
+    first_ring: Ints,
+    is_hole: NDArray[np.bool_],
+    zones: Ints,
+    to_pixels: Floats,
+    width: int,
+    row_areas: Floats,
+    centres: bool,
+) -> tuple[Ints, NDArray[np.uint32], NDArray[np.uint32], Floats, Floats]:
+    height = len(row_areas)
+    a, b, d, e, origin_x, origin_y = to_pixels
+    changes = np.zeros(height * (width + 2))
+    first_run = np.zeros(len(zones) + 1, np.int64)
+    # Pages of memory that are never written cost nothing, so there is ample room from the start.
+    room = height * width + 8 * len(zones)
+    start, length = np.empty(room, np.uint32), np.empty(room, np.uint32)
+    fraction, weight = np.empty(room), np.empty(room)
+    runs = 0
+    for place, zone in enumerate(zones):
+        begin, end = first_point[first_ring[zone]], first_point[first_ring[zone + 1]]
+        column, row = np.empty(end - begin), np.empty(end - begin)
+        west, north, east, south = np.inf, np.inf, -np.inf, -np.inf
+        for i in range(end - begin):
+            dx, dy = x[begin + i] - origin_x, y[begin + i] - origin_y
+            column[i], row[i] = a * dx + b * dy, d * dx + e * dy
+            west, east = min(west, column[i]), max(east, column[i])
+            north, south = min(north, row[i]), max(south, row[i])
+        left, top = int(max(west, 0.0)), int(max(north, 0.0))
+        columns, rows = int(min(east + 1, width)) - left, int(min(south + 1, height)) - top
+        first_run[place + 1] = runs
+        if columns <= 0 or rows <= 0:
+            continue
+        size = 0.0
+        for ring in range(first_ring[zone], first_ring[zone + 1]):
+            head, tail = first_point[ring] - begin, first_point[ring + 1] - begin
+            twice = 0.0
+            for i in range(head, tail - 1):
+                twice += (column[i] + column[i + 1] - 2 * column[head]) * (row[i] - row[i + 1])
+            size += abs(twice) / 2
+            sign = 1.0 if (twice > 0) != is_hole[ring] else -1.0
+            for i in range(head, tail - 1):
+                x0, y0 = column[i] - left, row[i] - top
+                x1, y1 = column[i + 1] - left, row[i + 1] - top
+                _add_edge(changes, columns, rows, x0, y0, x1, y1, sign, centres)
+        if runs + rows * columns > room:
+            room = 2 * (runs + rows * columns)
+            start, length = _grown(start, runs, room), _grown(length, runs, room)
+            fraction, weight = _grown(fraction, runs, room), _grown(weight, runs, room)
+        least = max(_SLIVER * min(size, 1.0), 1e-15)
+        for r in range(rows):
+            offset = r * (columns + 2)
+            share, extending = 0.0, False
+            for c in range(columns):
+                change = changes[offset + c]
+                if change != 0.0:
+                    changes[offset + c] = 0.0
+                    share += change
+                    extending = share > least
+                    if extending:
+                        start[runs], length[runs] = (top + r) * width + left + c, 1
+                        fraction[runs] = share if share < 1 - 1e-12 else 1.0
+                        weight[runs] = fraction[runs] * row_areas[top + r]
+                        runs += 1
+                elif extending:
+                    length[runs - 1] += 1
+            changes[offset + columns] = changes[offset + columns + 1] = 0.0
+        first_run[place + 1] = runs
+    return first_run, start[:runs], length[:runs], fraction[:runs], weight[:runs]
+
+
+@njit(cache=True, nogil=True)
+def _add_edge(
+    changes: Floats,
+    columns: int,
+    rows: int,
+    x0: float,
+    y0: float,
+    x1: float,
+    y1: float,
+    sign: float,
+    centres: bool,
+) -> None:
+    """Add the change in coverage, from each pixel to the next, that one edge makes."""
+    if y0 > y1:
+        x0, y0, x1, y1, sign = x1, y1, x0, y0, -sign
+    if y0 == y1 or y1 <= 0 or y0 >= rows or min(x0, x1) >= columns:
+        return
+    slope = (x1 - x0) / (y1 - y0)
+    for row in range(int(max(y0, 0.0)), int(min(np.ceil(y1), rows))):
+        offset = row * (columns + 2)
+        if centres:
+            if y0 <= row + 0.5 < y1:
+                crossing = x0 + (row + 0.5 - y0) * slope + 0.5
+                changes[offset + int(min(max(crossing, 0.0), columns))] += sign
+            continue
+        upper, lower = max(y0, row), min(y1, row + 1)
+        rise = sign * (lower - upper)
+        one, other = x0 + (upper - y0) * slope, x0 + (lower - y0) * slope
+        west, east = min(one, other), max(one, other)
+        if east <= 0:
+            changes[offset] += rise
+        elif west >= columns:
+            continue
+        elif west >= 0 and int(west) >= east - 1:
+            middle = (west + east) / 2 - int(west)
+            changes[offset + int(west)] += rise * (1 - middle)
+            changes[offset + int(west) + 1] += rise * middle
+        else:
+            per_column = rise / (east - west)
+            changes[offset] += per_column * max(-west, 0.0)
+            for column in range(int(max(west, 0.0)), int(min(np.ceil(east), columns))):
+                enter, leave = max(west, column), min(east, column + 1)
+                part, middle = per_column * (leave - enter), (enter + leave) / 2 - column
+                changes[offset + column] += part * (1 - middle)
+                changes[offset + column + 1] += part * middle
+
+
+@njit(cache=True, nogil=True)
+def _grown(array: NDArray, used: int, room: int) -> NDArray:
+    larger = np.empty(room, array.dtype)
+    for i in range(used):
+        larger[i] = array[i]
+    return larger
+
+
+@njit(cache=True, nogil=True)
+def _regroup(
+    first_run: Ints,
+    start: NDArray[np.uint32],
+    length: NDArray[np.uint32],
+    fraction: Floats,
+    weight: Floats,
+    factors: Floats,
+    fine_width: int,
+    times: int,
+) -> tuple[Ints, NDArray[np.uint32], NDArray[np.uint32], Floats, Floats]:
+    room = 0
+    for run in range(len(start)):
+        room += int(length[run]) // times + 2
+    first = np.zeros(len(first_run), np.int64)
+    pixels, fractions, weights = np.empty(room, np.uint32), np.zeros(room), np.zeros(room)
+    entry_of = np.full(len(factors) // times**2, -1)
+    entries = 0
+    for zone in range(len(first_run) - 1):
+        for run in range(first_run[zone], first_run[zone + 1]):
+            row, column = divmod(np.int64(start[run]), fine_width)
+            for step in range(np.int64(length[run])):
+                factor = factors[row * fine_width + column + step]
+                if factor > 0:
+                    pixel = row // times * (fine_width // times) + (column + step) // times
+                    if entry_of[pixel] < first[zone]:
+                        entry_of[pixel], pixels[entries] = entries, pixel
+                        entries += 1
+                    fractions[entry_of[pixel]] += factor * fraction[run] / times**2
+                    weights[entry_of[pixel]] += factor * weight[run]
+        first[zone + 1] = entries
+    ones = np.ones(entries, np.uint32)
+    return first, pixels[:entries], ones, fractions[:entries], weights[:entries]

@@ -1,0 +1,236 @@
+"""Tallying layers over zones: coverage once for each block of a grid, then every layer on it."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from geosae.errors import InputError
+from geosae.features.arrays import Floats, Ints
+from geosae.features.raster import kernels
+from geosae.features.raster.blocks import Block, block_shape, plan_blocks
+from geosae.features.raster.coverage import Coverage, cover, regroup
+from geosae.features.raster.overlay import Overlay
+from geosae.features.raster.quantiles import Bracket, settle
+from geosae.features.raster.statistics import Statistics
+from geosae.features.raster.tally import Tally, add_quantiles, tally_block
+from geosae.features.zones import Rings, Zones
+from geosae.io.rasters.grid import Box, Grid
+from geosae.io.rasters.layers import Layer
+from geosae.io.rasters.mosaics import Mosaic
+from geosae.io.rasters.options import Condition, RasterOptions
+from geosae.io.rasters.pixels import Doubt, Reader, Values
+from geosae.runtime.parallel import parallel_map
+
+SKETCH_GROUPS = 2048
+_VALUES_PER_TASK = 2**21
+
+
+@dataclass(frozen=True)
+class Method:
+    """What is taken from the pixels, and how."""
+
+    statistics: Statistics
+    options: RasterOptions
+    centres: bool = False
+    counts: bool = False  # negative values are refused
+    quality: Condition | None = None
+    mask: Overlay | None = None
+    weights: Overlay | None = None
+    label: str | None = None
+
+
+@dataclass(frozen=True)
+class _Job:
+    """What all tasks share."""
+
+    method: Method
+    rings: dict[str, Rings]
+    mosaics: dict[Grid, list[tuple[int, Mosaic]]]
+    refinements: dict[Grid, int]
+    split: NDArray[np.bool_]
+    brackets: dict[int, Bracket] = field(default_factory=dict)
+    groups: int = SKETCH_GROUPS
+
+
+class _Task(NamedTuple):
+    grid: Grid
+    block: Block
+    mosaics: range
+
+
+def tally_layers(zones: Zones, rows: Ints, layers: Sequence[Layer], method: Method) -> list[Tally]:
+    """Each layer's tally over the zones in `rows`, in that order."""
+    tallies = _one_pass(zones, rows, layers, method, {}, SKETCH_GROUPS)
+    for layer, tally in zip(layers, tallies, strict=True):
+        for name in method.statistics.levels:
+            _settle_split_zones(zones, rows, layer, method, tally, name)
+        tally.sketches.clear()
+        if method.statistics.any_of("valid_share"):
+            tally.totals["whole"] = _whole_weights(zones, rows, layer, method, tally)
+    return tallies
+
+
+def layer_total(layer: Layer, options: RasterOptions) -> float:
+    """The sum of a layer's positive pixels, wherever they lie."""
+    (mosaic,) = layer.mosaics
+    extent = np.array(mosaic.grid.bounds())[:, None]
+    blocks = plan_blocks(mosaic.grid, block_shape(layer.first), extent, np.zeros(1, np.int64))
+    boxes = [block.box for block in blocks if block.turn == 0]
+    return sum(parallel_map(_block_total, (mosaic, options), boxes))
+
+
+def _block_total(shared: tuple[Mosaic, RasterOptions], box: Box) -> float:
+    with Reader() as reader:
+        values = reader.read(shared[0], box, shared[1]).values
+    return float(np.fmax(values, 0).sum(dtype=float))
+
+
+def _whole_weights(zones: Zones, rows: Ints, layer: Layer, method: Method, tally: Tally) -> Floats:
+    """The weight of each zone if all were valid, with any part that lies beyond the raster."""
+    grid = layer.mosaics[0].grid
+    rings, bounds = zones.rings_in(grid.wkt)
+    pixels = rings.areas()[rows] / abs(grid.transform.determinant)
+    row = grid.pixels_at(*((bounds[:2, rows] + bounds[2:, rows]) / 2))[1] - 0.5
+    whole = pixels if method.centres else pixels * grid.pixel_areas(row)
+    left, bottom, right, top = grid.bounds()
+    west, south, east, north = bounds[:, rows]
+    inside = (west >= left) & (east <= right) & (south >= bottom) & (north <= top)
+    return np.where(inside & (len(layer.mosaics) == 1), tally["reached"], whole)
+
+
+def _settle_split_zones(
+    zones: Zones, rows: Ints, layer: Layer, method: Method, tally: Tally, name: str
+) -> None:
+    method = replace(method, statistics=Statistics((name,)), weights=None)
+    sketches, groups = dict(tally.sketches), SKETCH_GROUPS
+    while sketches:
+        open_: dict[int, Bracket] = {}
+        for place, parts in sketches.items():
+            found = settle(np.hstack(parts), method.statistics.levels[name])
+            if isinstance(found, tuple):
+                open_[place] = found
+            else:
+                tally[name][place] = found
+        if not open_:
+            return
+        groups *= 2
+        brackets = {int(rows[place]): bracket for place, bracket in open_.items()}
+        (again,) = _one_pass(zones, rows[list(open_)], [layer], method, brackets, groups)
+        sketches = {place: again.sketches[nth] for nth, place in enumerate(open_)}
+
+
+def _one_pass(
+    zones: Zones,
+    rows: Ints,
+    layers: Sequence[Layer],
+    method: Method,
+    brackets: dict[int, Bracket],
+    groups: int,
+) -> list[Tally]:
+    mosaics = defaultdict(list)
+    for place, layer in enumerate(layers):
+        for mosaic in layer.mosaics:
+            mosaics[mosaic.grid].append((place, mosaic))
+    overlays = [overlay for overlay in (method.mask, method.weights) if overlay]
+    refinements = {grid: max((o.refinement(grid) for o in overlays), default=1) for grid in mosaics}
+    tasks, blocks_of_zone = [], np.zeros(len(zones), int)
+    for grid, on_grid in mosaics.items():
+        shape = block_shape(on_grid[0][1].tiles[0].band, refinements[grid])
+        for block in plan_blocks(grid, shape, zones.rings_in(grid.wkt)[1], rows):
+            blocks_of_zone[block.zones] += 1
+            step = max(_VALUES_PER_TASK // len(block.zones), 1)
+            every = range(len(on_grid))
+            tasks += [_Task(grid, block, every[start : start + step]) for start in every[::step]]
+    split = blocks_of_zone > 1
+    split[list(brackets)] = True
+    rings = {grid.wkt: zones.rings_in(grid.wkt)[0] for grid in mosaics}
+    job = _Job(method, rings, dict(mosaics), refinements, split, brackets, groups)
+    place_of = np.zeros(len(zones), np.int64)
+    place_of[rows] = np.arange(len(rows))
+    tallies = [Tally(len(rows)) for _ in layers]
+    results = parallel_map(_tally_block, job, tasks, label=method.label)
+    for task, parts in zip(tasks, results, strict=True):
+        places = place_of[task.block.zones]
+        for layer_place, part in parts:
+            tallies[layer_place].add(part, places)
+    return tallies
+
+
+def _tally_block(job: _Job, task: _Task) -> list[tuple[int, Tally]]:
+    method, (box, zones, turn) = job.method, task.block
+    grid = task.grid.turned(-turn)
+    land = cover(job.rings[grid.wkt], zones, grid, box, method.centres)
+    if not len(land.start):
+        return []
+    by_reach = method.statistics.any_of("sum", "valid_share")
+    reached = kernels.sums(land, np.ones(box.shape, np.float32).ravel())[0] if by_reach else None
+    parts = []
+    with Reader() as reader:
+        coverage, people = _overlaid(job, task, land, reader)
+        for nth in task.mosaics:
+            place, mosaic = job.mosaics[task.grid][nth]
+            source = str(mosaic.tiles[0].band.file)
+            window, doubts = reader.read(mosaic, box, method.options, method.quality)
+            values = window.ravel()
+            _refuse_doubts(doubts, coverage)
+            if method.counts and not method.options.valid_range:
+                _refuse_negative(values, coverage, source)
+            tally = tally_block(method.statistics, values, coverage, people, source)
+            if reached is not None:
+                tally.totals["reached"] = reached
+            if levels := method.statistics.levels:
+                brackets = [job.brackets.get(zone) for zone in zones.tolist()]
+                split = job.split[zones]
+                add_quantiles(tally, levels, values, coverage, split, brackets, job.groups)
+            parts.append((place, tally))
+    return parts
+
+
+def _overlaid(
+    job: _Job, task: _Task, land: Coverage, reader: Reader
+) -> tuple[Coverage, Coverage | None]:
+    """The coverage that the mask leaves, and the same weighted by people."""
+    method, times = job.method, job.refinements[task.grid]
+    if not (method.mask or method.weights):
+        return land, None
+    grid = task.grid.turned(-task.block.turn).refined(times)
+    box = Box(*(times * side for side in task.block.box))
+    fine = cover(job.rings[grid.wkt], task.block.zones, grid, box, method.centres)
+    kept = np.ones(box.shape)
+    if method.mask:
+        kept, doubts = method.mask.factors(reader, grid.cropped(box))
+        _refuse_doubts(doubts, fine)
+        land = regroup(fine, kept, times)
+    if not method.weights:
+        return land, None
+    density, doubts = method.weights.factors(reader, grid.cropped(box))
+    _refuse_doubts(doubts, fine)
+    _refuse_negative(density.ravel(), fine, str(method.weights.layer.first.file), shown=False)
+    return land, regroup(fine, density * kept, times)
+
+
+def _refuse_doubts(doubts: list[Doubt], coverage: Coverage) -> None:
+    for band, value, where in doubts:
+        if kernels.sums(coverage, where.ravel().astype(np.float32))[2].any():
+            raise InputError(
+                f"{band.file} holds the value {value:.10g}, which looks like a code for missing "
+                f"data that the file does not declare. Add nodata = {value:.10g} to leave it out, "
+                "or a valid_range that includes it if it is a true value."
+            )
+
+
+def _refuse_negative(values: Values, coverage: Coverage, source: str, shown: bool = True) -> None:
+    if not np.fmin.reduce(values) < 0:
+        return
+    least = kernels.spread(coverage, values, np.zeros(len(coverage.first_run) - 1))[0].min()
+    if least < 0 and shown:
+        raise InputError(
+            f"{source} holds negative counts, such as {least:.7g}. If that means no data, add "
+            f"nodata = {least:.7g}; valid_range = [0, inf] leaves out all negative values."
+        )
+    if least < 0:
+        raise InputError(f"{source} holds negative weights. Set them to no data in the file.")

@@ -1,0 +1,203 @@
+"""A raster feature: its layers and method, checked from headers alone, and its columns."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from geosae.errors import InputError
+from geosae.features.arrays import Ints
+from geosae.features.columns import Column
+from geosae.features.periods import periods_of
+from geosae.features.raster.blocks import reaching
+from geosae.features.raster.engine import Method, tally_layers
+from geosae.features.raster.overlay import Overlay
+from geosae.features.raster.results import layer_columns
+from geosae.features.raster.statistics import Statistics
+from geosae.features.raster.temporal import Timeline
+from geosae.features.recipe import Feature, Mask
+from geosae.features.zones import Zones
+from geosae.io.rasters.layers import Layer, read_layers
+from geosae.io.rasters.options import Condition, RasterOptions
+
+_DEFAULTS = {None: "mean", "continuous": "mean", "count": "sum", "categorical": "share"}
+# Zones are taken in batches that keep this many values of a time series in memory.
+VALUES_PER_BATCH = 2**23
+
+
+class RasterFeature:
+    """The plan for one feature's rasters. Making it reads no pixels."""
+
+    def __init__(
+        self, feature: Feature, people: Overlay | None = None, months: Sequence[str] = ()
+    ) -> None:
+        self.feature, self.people = feature, people
+        self.periods = periods_of(feature, months)
+        self.method = _method(feature, people)
+        mask = feature.mask
+        quality = mask.band if isinstance(mask, Mask) and self.method.quality else None
+        layers = read_layers(
+            feature.path or [], feature, over_time=feature.is_series, quality=quality
+        )
+        self.timelines: dict[str, Timeline] = {}
+        self.layers = self._in_series(layers) if feature.is_series else self._in_span(layers)
+        if self.method.statistics.any_of("sum") and any(len(x.mosaics) > 1 for x in layers):
+            raise InputError(
+                f"{feature.title}: its tiles are on different grids, so a sum could count their "
+                "overlap twice. Export the tiles on one grid, or set tiles = false."
+            )
+
+    def miss(self, zones: Zones) -> str | None:
+        """What to tell the user if a raster lies wholly outside the zones."""
+        overlays = (overlay.layer for overlay in (self.method.mask, self.method.weights) if overlay)
+        by_grids = {tuple(m.grid for m in x.mosaics): x for x in (*self.layers, *overlays)}
+        for grids, layer in by_grids.items():
+            if not any(reaching(grid, zones.rings_in(grid.wkt)[1]).any() for grid in grids):
+                return (
+                    f"{layer.first.file} does not overlap the boundaries. It covers "
+                    f"{_extent(grids[0].degrees())}, and they cover {_extent(zones.degrees())}. "
+                    "Check that the file is of this country, and that both have the right CRS."
+                )
+        return None
+
+    def columns(self, zones: Zones) -> list[Column]:
+        """Layer by layer, or band by band for a series, each statistic in the order given."""
+        refuse_without_people(self.feature, self.people)
+        batches = self._batches(zones)
+        if len(batches) == 1:
+            return list(self._measure(zones, batches[0]))
+        columns: list[Column] = []
+        for rows in batches:
+            parts = list(self._measure(zones, rows))
+            columns = columns or [part._replace(values=np.empty(len(zones))) for part in parts]
+            for column, part in zip(columns, parts, strict=True):
+                column.values[rows] = part.values
+        return columns
+
+    def _batches(self, zones: Zones) -> list[Ints]:
+        statistics = self.method.statistics
+        values = len(zones) * len(self.layers) * len(statistics.names)
+        classes_unknown = statistics.any_of("share") and not self.feature.classes
+        if not self.timelines or classes_unknown or values <= VALUES_PER_BATCH:
+            return [np.arange(len(zones))]
+        northwards = np.argsort(zones.rings_in(self.layers[0].first.grid.wkt)[1][1])
+        return np.array_split(northwards, min(-(-values // VALUES_PER_BATCH), len(zones)))
+
+    def _measure(self, zones: Zones, rows: Ints) -> Iterator[Column]:
+        tallies = tally_layers(zones, rows, self.layers, self.method)
+        codes = {code for tally in tallies for code in tally.classes}
+        by_layer = []
+        for layer in self.layers:
+            tally = tallies.pop(0)
+            tally.classes |= {code: np.zeros(len(rows)) for code in codes - set(tally.classes)}
+            columns = layer_columns(tally, self.method.statistics, self.feature, self._unit(layer))
+            by_layer.append((layer, list(columns)))
+        if self.timelines:
+            for band, steps in groupby(by_layer, lambda pair: pair[0].band):
+                yield from self._over_time(band, [columns for _, columns in steps])
+            return
+        several = len({layer.step for layer in self.layers}) > 1
+        for layer, columns_of_layer in by_layer:
+            label = (layer.step if several else "", layer.band)
+            yield from (each._replace(parts=label + each.parts) for each in columns_of_layer)
+
+    def _over_time(self, band: str, steps: list[list[Column]]) -> Iterator[Column]:
+        timeline = self.timelines[band]
+        for alike in zip(*steps, strict=True):
+            series = np.array([column.values for column in alike])
+            for period, chosen in zip(self.periods, timeline.chosen, strict=True):
+                for name in timeline.summaries:
+                    yield Column(
+                        (band, *alike[0].parts, period.label, name),
+                        timeline.summarise(name, series, chosen),
+                        timeline.unit(name, alike[0].unit),
+                        period.interview,
+                    )
+
+    def _unit(self, layer: Layer) -> str:
+        feature = self.feature
+        rescaled = feature.scale is not None or feature.offset is not None
+        return feature.unit or (
+            "degrees" if feature.derive else "" if rescaled else layer.first.unit
+        )
+
+    def _in_series(self, layers: list[Layer]) -> list[Layer]:
+        if self.method.statistics.any_of("majority"):
+            raise InputError(
+                f"{self.feature.title}: a majority is a class, which cannot be summarised over "
+                'time. Use stats = ["share"], or leave out over_time.'
+            )
+        by_band = defaultdict(list)
+        for layer in layers:
+            by_band[layer.band].append(layer)
+        used = []
+        for band, steps in by_band.items():
+            if all(step.date for step in steps):
+                steps.sort(key=lambda step: str(step.date))
+            timeline = Timeline([step.date for step in steps], self.feature, self.periods)
+            self.timelines[band] = timeline
+            used += [step for step, needed in zip(steps, timeline.used, strict=True) if needed]
+        return used
+
+    def _in_span(self, layers: list[Layer]) -> list[Layer]:
+        if self.periods[0].is_open:
+            return layers
+        dates = [layer.date for layer in layers]
+        Timeline(sorted(set(dates), key=str), self.feature, self.periods)  # refuses what is amiss
+        inside = self.periods[0].holds(pd.DatetimeIndex(dates))
+        return [layer for layer, kept in zip(layers, inside, strict=True) if kept]
+
+
+def refuse_without_people(feature: Feature, people: Overlay | None) -> None:
+    """Refuse a feature that weighs or masks by people, if there is no raster of them."""
+    if feature.needs_people and not (people or feature.weights):
+        raise InputError(
+            f'{feature.title}: weighted_mean and mask = "inhabited" need a raster of people. '
+            "Give one as `weights`, or as the path of [population]."
+        )
+
+
+def single_layer(paths: Sequence[Path], options: RasterOptions, role: str) -> Layer:
+    """The one layer of these files."""
+    layers = read_layers(paths, options)
+    if len(layers) > 1:
+        raise InputError(
+            f"{layers[0].first.file}: {role} must be one layer, but there are {len(layers)}. "
+            "Choose one file, and one `band` of it."
+        )
+    return layers[0]
+
+
+def _method(feature: Feature, people: Overlay | None) -> Method:
+    default = _DEFAULTS[feature.kind or ("categorical" if feature.classes else None)]
+    statistics = Statistics.parse(feature.stats or [default], feature.title)
+    weights = people
+    if feature.weights:
+        layer = single_layer([feature.weights], RasterOptions(), "`weights`")
+        weights = Overlay(layer, RasterOptions())
+    mask, quality = None, None
+    if feature.mask == "inhabited" and (inhabitants := people or weights):
+        mask = Overlay(inhabitants.layer, inhabitants.options, Condition())
+    elif isinstance(feature.mask, Mask) and feature.mask.path:
+        options = RasterOptions(bands=None if feature.mask.band is None else [feature.mask.band])
+        mask = Overlay(single_layer(feature.mask.path, options, "a mask"), options, feature.mask)
+    elif isinstance(feature.mask, Mask):
+        quality = feature.mask
+    return Method(
+        statistics,
+        feature,
+        centres=feature.pixels == "centre",
+        counts=feature.kind == "count",
+        quality=quality,
+        mask=mask,
+        weights=weights if statistics.any_of("weighted_mean") else None,
+        label=feature.name or None,
+    )
+
+
+def _extent(bounds: tuple[float, float, float, float]) -> str:
+    west, south, east, north = bounds
+    return f"longitude {west:.2f} to {east:.2f} and latitude {south:.2f} to {north:.2f}"

@@ -1,0 +1,92 @@
+"""Exact weighted quantiles, also of zones whose pixels do not fit in memory.
+
+Of n pixels in order, the kth (from 0) stands at C + w k / (n - 1), where w is its weight and C the
+weight before it, and a quantile is interpolated between its neighbours. With equal weights this
+is NumPy's default. Equal values share their mean weight, so that their order does not matter.
+
+A zone that lies in several blocks gets a sketch from each: groups of neighbouring values. If any
+group is wider than one value, the sketches still bracket the quantile, and the next pass looks
+only inside the bracket.
+"""
+
+import numpy as np
+from numba import njit
+
+from geosae.features.arrays import Floats, Ints
+
+Sketch = Floats  # four rows by group: its lowest and highest value, its weight and its pixels
+Bracket = tuple[float, float]
+
+
+@njit(cache=True, nogil=True)
+def quantiles_by_zone(first: Ints, values: Floats, weights: Floats, levels: Floats) -> Floats:
+    """A row of quantiles by zone for each level, from lists of whole zones' pixels."""
+    out = np.full((len(levels), len(first) - 1), np.nan)
+    for zone in range(len(first) - 1):
+        begin, end = first[zone], first[zone + 1]
+        if end > begin:
+            groups = _grouped(values[begin:end], weights[begin:end], np.ones(end - begin))
+            for place, level in enumerate(levels):
+                out[place, zone] = _interpolate(groups, level)
+    return out
+
+
+def sketch(values: Floats, weights: Floats, bracket: Bracket | None, most: int) -> Sketch:
+    """At most about `most` groups. Values outside the bracket become infinite."""
+    if bracket:
+        values = np.where(values < bracket[0], -np.inf, values)
+        values[values > bracket[1]] = np.inf
+    distinct, group = np.unique(values, return_inverse=True)
+    starts = np.arange(0, len(distinct), -(-len(distinct) // most))
+    # The first and last values stay alone, as they may be the infinities.
+    starts = np.unique(np.r_[starts, 1, len(distinct) - 1].clip(max=len(distinct) - 1))
+    totals = (np.add.reduceat(np.bincount(group, each), starts) for each in (weights, None))
+    return np.array([distinct[starts], distinct[np.r_[starts[1:] - 1, -1]], *totals])
+
+
+def settle(groups: Sketch, level: float) -> float | Bracket:
+    """The quantile if the sketches hold it exactly, or else two values that it lies between."""
+    lows, highs, weights, counts = groups
+    if (lows == highs).all():
+        return float(_interpolate(_grouped(lows, weights, counts), level))
+    known = np.unique(groups[:2])
+    low, high = (
+        np.quantile(ends, level, weights=weights, method="inverted_cdf") for ends in (lows, highs)
+    )
+    # One known value further out on each side keeps the neighbours that are interpolated between.
+    below, above = np.searchsorted(known, [low, high]) + np.array([-2, 2])
+    return known[max(below, 0)], known[min(above, len(known) - 1)]
+
+
+@njit(cache=True, nogil=True)
+def _grouped(values: Floats, weights: Floats, counts: Floats) -> Floats:
+    """The distinct values in order, with the weight and the number of pixels of each."""
+    groups = np.zeros((len(values), 3))
+    last = -1
+    for i in np.argsort(values):
+        if last < 0 or values[i] != groups[last, 0]:
+            last += 1
+            groups[last, 0] = values[i]
+        groups[last, 1] += weights[i]
+        groups[last, 2] += counts[i]
+    return groups[: last + 1]
+
+
+@njit(cache=True, nogil=True)
+def _interpolate(groups: Floats, level: float) -> float:
+    target, steps = level * groups[:, 1].sum(), max(groups[:, 2].sum() - 1, 1.0)
+    weight_before = pixels_before = previous_end = 0.0
+    for i in range(len(groups)):
+        value, weight, pixels = groups[i, 0], groups[i, 1], groups[i, 2]
+        each = weight / pixels
+        begin = weight_before + each * pixels_before / steps
+        end = weight_before + weight - each + each * (pixels_before + pixels - 1) / steps
+        if i > 0 and target < begin:
+            share = (target - previous_end) / (begin - previous_end)
+            return groups[i - 1, 0] + share * (value - groups[i - 1, 0])
+        if target <= end:
+            return value
+        weight_before += weight
+        pixels_before += pixels
+        previous_end = end
+    return groups[-1, 0]

@@ -1,0 +1,1 @@
+"""Counts, lengths, areas and distances of points, lines and polygons."""

@@ -1,0 +1,198 @@
+"""Which zone each point lies in, and how much of each line and polygon. Zones are equal-area."""
+
+from typing import NamedTuple
+
+import geopandas as gpd
+import numpy as np
+import shapely
+from numba import njit
+
+from geosae.features.arrays import Floats, Ints
+from geosae.features.globe import in_space
+from geosae.features.zones import Rings, Zones, densified, rings_of, unwrapped
+from geosae.geometry.projection import WGS84, project, reproject
+from geosae.geometry.shapes import valid
+from geosae.runtime.parallel import parallel_map
+
+# A line along a border is moved this far, in metres, so that it lies on one side of it.
+_NUDGE = np.array([0.000_613, 0.000_791])
+_SHAPES_PER_TASK = 50_000
+
+
+class Pieces(NamedTuple):
+    """The parts into which zones cut some items: each part's item, zone and size."""
+
+    item: Ints
+    zone: Ints
+    size: Floats
+
+
+class Segments(NamedTuple):
+    """The short straight stretches of lines or outlines, in longitude and latitude."""
+
+    lon: Floats
+    lat: Floats
+    first: Ints  # the point that each segment starts at; it ends at the next
+    item: Ints
+
+
+def positions(shapes: gpd.GeoSeries) -> tuple[Floats, Floats]:
+    """The longitude and latitude of each point, or of a point on each other shape."""
+    points = shapes.to_numpy()
+    if (shapely.get_type_id(points) != shapely.GeometryType.POINT).any():
+        points = shapely.point_on_surface(points)
+    return reproject(shapely.get_x(points), shapely.get_y(points), shapes.crs, WGS84)
+
+
+def place_points(lon: Floats, lat: Floats, zones: Zones) -> Pieces:
+    """A point on a border goes to the first of the zones that meet there."""
+    x, y = reproject(lon, lat, WGS84, zones.crs)
+    finite = np.flatnonzero(np.isfinite(x + y))
+    item, zone = zones.tree.query(shapely.points(x[finite], y[finite]))
+    item = finite[item]
+    inside = _hold(zones.rings, zone, x[item], y[item])
+    # Nearly all are settled by now. The rest lie outside, or on a border.
+    unsure = ~np.isin(item, item[inside])
+    points = shapely.points(x[item[unsure]], y[item[unsure]])
+    inside[unsure] = shapely.dwithin(zones.shapes[zone[unsure]], points, 1e-3)
+    return _once(item[inside], zone[inside], zones)
+
+
+def segments_of(shapes: gpd.GeoSeries) -> Segments:
+    """The segments of lines, or of the rings of polygons, none much over a kilometre long."""
+    parts, item = shapely.get_parts(shapes.to_numpy(), return_index=True)
+    lines = shapely.get_dimensions(parts) == 1
+    rings = rings_of(parts[~lines])
+    coordinates = shapely.get_coordinates(parts[lines])
+    x, y = np.r_[coordinates[:, 0], rings.x], np.r_[coordinates[:, 1], rings.y]
+    counts = np.r_[shapely.get_num_coordinates(parts[lines]), np.diff(rings.first_point)]
+    item = np.r_[item[lines], item[~lines].repeat(np.diff(rings.first_ring))][counts > 0]
+    starts = np.r_[0, np.cumsum(counts[counts > 0], dtype=np.int64)]
+    if shapes.crs.is_geographic:
+        x = unwrapped(x, starts)
+    x, y, starts = densified(x, y, starts, shapes.crs)
+    first = np.delete(np.arange(len(x)), starts[1:] - 1)
+    return Segments(*reproject(x, y, shapes.crs, WGS84), first, item.repeat(np.diff(starts) - 1))
+
+
+def place_lines(segments: Segments, zones: Zones) -> Pieces:
+    """Sizes are kilometres on the ellipsoid."""
+    lon, lat, first, item = segments
+    points = np.column_stack(reproject(lon, lat, WGS84, zones.crs))
+    space = in_space(lon, lat)
+    metres = np.linalg.norm(space[first + 1] - space[first], axis=1)
+    starts, ends = points[first], points[first + 1]
+    # On the far side of the earth, the projection stretches a segment across the whole map.
+    with np.errstate(invalid="ignore"):
+        usable = np.flatnonzero(np.hypot(*(ends - starts).T) < 5 * metres)
+    corners = np.minimum(starts, ends)[usable] - 0.01, np.maximum(starts, ends)[usable] + 0.01
+    segment, zone = zones.tree.query(shapely.box(*corners[0].T, *corners[1].T))
+    segment = usable[segment]
+    one_way, other_way = (
+        _shares_inside(zones.rings, zone, starts[segment] + nudge, ends[segment] + nudge)
+        for nudge in (_NUDGE, -_NUDGE)
+    )
+    # Along the outer border, only one of the two ways leads into the zones.
+    gain = np.bincount(segment, other_way - one_way, len(first))
+    share = np.where(gain[segment] > 1e-4, other_way, one_way)
+    kept = share > 1e-12
+    return Pieces(item[segment[kept]], zone[kept], (share * metres[segment])[kept] / 1000)
+
+
+def place_polygons(shapes: gpd.GeoSeries, zones: Zones) -> tuple[Pieces, Floats]:
+    """Sizes are square metres. Also gives the whole size of each polygon near the zones."""
+    close = np.flatnonzero(near(shapes, zones))
+    tasks = np.array_split(close, len(close) // _SHAPES_PER_TASK + 1)
+    cuts = parallel_map(_cut_polygons, zones, [shapes.iloc[rows] for rows in tasks])
+    sizes, found = np.full(len(shapes), np.nan), []
+    for rows, (pieces, areas) in zip(tasks, cuts, strict=True):
+        sizes[rows] = areas
+        found.append(pieces._replace(item=rows[pieces.item]))
+    return Pieces(*(np.concatenate(parts) for parts in zip(*found, strict=True))), sizes
+
+
+def _once(item: Ints, zone: Ints, zones: Zones) -> Pieces:
+    order = np.lexsort((zone, item))
+    if not zones.may_overlap:
+        order = order[np.diff(item[order], prepend=-1) > 0]
+    return Pieces(item[order], zone[order], np.ones(len(order)))
+
+
+def near(shapes: gpd.GeoSeries, zones: Zones) -> np.ndarray:
+    """Which shapes reach into the rectangle around all zones."""
+    bounds = zones.rings_in(shapes.crs.to_wkt())[1]
+    (left, bottom), (right, top) = np.nanmin(bounds[:2], axis=1), np.nanmax(bounds[2:], axis=1)
+    west, south, east, north = shapely.bounds(shapes.to_numpy()).T
+    turns = (0, -360, 360) if shapes.crs.is_geographic else (0,)
+    across = np.any([(west + turn <= right) & (east + turn >= left) for turn in turns], axis=0)
+    return across & (south <= top) & (north >= bottom)
+
+
+def _cut_polygons(zones: Zones, shapes: gpd.GeoSeries) -> tuple[Pieces, Floats]:
+    polygons = valid(project(shapes, zones.crs).to_numpy())
+    item, zone = zones.tree.query(polygons)
+    areas = shapely.area(polygons)
+    sizes = areas[item]
+    # Most footprints lie clear of every border, and most zones clear inside a large polygon.
+    clear, inside = _boxes_clear(zones.rings, zone, shapely.bounds(polygons)[item])
+    sizes[clear & ~inside] = 0
+    cut = np.flatnonzero(~clear)
+    zone_areas = shapely.area(zones.shapes[zone[cut]])
+    large = areas[item[cut]] > 4 * zone_areas
+    shapely.prepare(polygons[item[cut[large]]])
+    pairs = polygons[item[cut[large]]], zones.shapes[zone[cut[large]]]
+    held, apart = shapely.contains_properly(*pairs), shapely.disjoint(*pairs)
+    sizes[cut[large]] = zone_areas[large] * held
+    cut = np.r_[cut[~large], cut[large][~held & ~apart]]
+    sizes[cut] = shapely.area(shapely.intersection(polygons[item[cut]], zones.shapes[zone[cut]]))
+    return Pieces(item[sizes > 0], zone[sizes > 0], sizes[sizes > 0]), areas
+
+
+def _hold(rings: Rings, zone: Ints, x: Floats, y: Floats) -> np.ndarray:
+    return _boxes_clear(rings, zone, np.column_stack([x, y, x, y]))[1]
+
+
+@njit(cache=True, nogil=True)
+def _boxes_clear(rings: Rings, zones: Ints, boxes: Floats) -> tuple[np.ndarray, np.ndarray]:
+    """For each pair: that no edge of the zone comes near the box, and that its corner is inside."""
+    x, y, first_point, first_ring, _ = rings
+    clear, inside = np.ones(len(zones), np.bool_), np.zeros(len(zones), np.bool_)
+    for pair, zone in enumerate(zones):
+        west, south, east, north = boxes[pair, 0], boxes[pair, 1], boxes[pair, 2], boxes[pair, 3]
+        for ring in range(first_ring[zone], first_ring[zone + 1]):
+            for i in range(first_point[ring], first_point[ring + 1] - 1):
+                if min(y[i], y[i + 1]) > north or max(y[i], y[i + 1]) < south:
+                    continue
+                if min(x[i], x[i + 1]) <= east and max(x[i], x[i + 1]) >= west:
+                    clear[pair] = False
+                if (y[i] > south) != (y[i + 1] > south):
+                    crossing = x[i] + (south - y[i]) * (x[i + 1] - x[i]) / (y[i + 1] - y[i])
+                    inside[pair] ^= crossing > west
+    return clear, inside
+
+
+@njit(cache=True, nogil=True)
+def _shares_inside(rings: Rings, zones: Ints, starts: Floats, ends: Floats) -> Floats:
+    """For each pair, the share of the segment that lies in the zone.
+
+    The segment's line enters a ring where an edge crosses it one way and leaves where one crosses
+    the other way, so the signed sum of those positions is the length inside.
+    """
+    x, y, first_point, first_ring, is_hole = rings
+    shares = np.zeros(len(zones))
+    for pair, zone in enumerate(zones):
+        x0, y0 = starts[pair, 0], starts[pair, 1]
+        dx, dy = ends[pair, 0] - x0, ends[pair, 1] - y0
+        for ring in range(first_ring[zone], first_ring[zone + 1]):
+            total = 0.0
+            for i in range(first_point[ring], first_point[ring + 1] - 1):
+                side = dx * (y[i] - y0) - dy * (x[i] - x0)
+                next_side = dx * (y[i + 1] - y0) - dy * (x[i + 1] - x0)
+                if (side > 0) != (next_side > 0):
+                    on_edge = side / (side - next_side)
+                    along = dx * (x[i] - x0 + on_edge * (x[i + 1] - x[i]))
+                    along += dy * (y[i] - y0 + on_edge * (y[i + 1] - y[i]))
+                    position = min(max(along / (dx * dx + dy * dy), 0.0), 1.0)
+                    total += position if side > 0 else -position
+            shares[pair] += -abs(total) if is_hole[ring] else abs(total)
+    return shares

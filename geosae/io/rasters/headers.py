@@ -1,0 +1,192 @@
+"""What the header of a raster file says: its grid and its bands."""
+
+import datetime
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import rasterio
+from pyproj import CRS
+from pyproj.exceptions import CRSError
+from rasterio.enums import ColorInterp, Interleaving, MaskFlags
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+
+from geosae.errors import InputError
+from geosae.io.rasters.dates import axis_dates
+from geosae.io.rasters.grid import Grid
+
+
+@dataclass(frozen=True)
+class StoredBand:
+    """One band of one file."""
+
+    file: Path
+    address: str
+    number: int
+    name: str
+    date: datetime.date | None
+    grid: Grid
+    block: tuple[int, int]
+    bytes_per_pixel: int  # what has to be decoded to get at one pixel of this band
+    nodata: float | None
+    masked: bool
+    scale: float
+    offset: float
+    unit: str
+
+
+@dataclass(frozen=True)
+class Header:
+    """The bands of one raster, and every file that they depend on."""
+
+    file: Path
+    bands: list[StoredBand]
+    files: list[Path]
+
+
+@contextmanager
+def readable(file: Path) -> Iterator[None]:
+    """Turn GDAL's errors into a message about the file."""
+    try:
+        yield
+    except RasterioError as error:
+        raise InputError(
+            f"{file} cannot be read as a raster ({error.__cause__ or error}). It may be damaged "
+            "or incomplete: get it again, or save it as a GeoTIFF."
+        ) from error
+
+
+def read_header(file: Path, crs: str | int | None = None) -> Header:
+    """The header of a file, whose own CRS `crs` replaces."""
+    with readable(file), warnings.catch_warnings():
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        return _header(file, str(file.absolute()), crs)
+
+
+def _header(file: Path, address: str, crs: str | int | None) -> Header:
+    with rasterio.open(address) as dataset:
+        files = [Path(name) for name in dataset.files if Path(name).is_file()]
+        variables = dataset.subdatasets if not dataset.count else []
+        bands = _bands(dataset, file, address, crs) if dataset.count else []
+        sources = files[1:] if dataset.driver == "VRT" else []
+    for variable in variables:
+        with rasterio.open(variable) as dataset:
+            if not dataset.transform.is_identity:  # bounds and other tables have no position
+                bands += _bands(dataset, file, variable, crs)
+    if not bands:
+        raise InputError(
+            f"{file} holds no variable on a regular grid of coordinates. Save the one that you "
+            "need as a GeoTIFF."
+        )
+    for nested in (source for source in sources if source.suffix.lower() == ".vrt"):
+        files += read_header(nested, crs).files
+    return Header(file, bands, list(dict.fromkeys([file.absolute(), *files])))
+
+
+def _bands(
+    dataset: rasterio.DatasetReader, file: Path, address: str, crs: str | int | None
+) -> list[StoredBand]:
+    if "complex" in dataset.dtypes[0]:
+        raise InputError(f"{file} holds complex numbers. Save their amplitude as a raster.")
+    grid = _grid(dataset, file, crs)
+    together = dataset.count if dataset.interleaving == Interleaving.pixel else 1
+    tags = [dataset.tags(number) for number in dataset.indexes]
+    properties = zip(
+        dataset.indexes,
+        tags,
+        dataset.descriptions,
+        _dates(dataset.tags(), tags, file),
+        dataset.nodatavals,
+        dataset.mask_flag_enums,
+        dataset.scales,
+        dataset.offsets,
+        dataset.units,
+        dataset.colorinterp,
+        strict=True,
+    )
+    return [
+        StoredBand(
+            file=file,
+            address=address,
+            number=number,
+            name=tag.get("NETCDF_VARNAME") or description or "",
+            date=date,
+            grid=grid,
+            block=dataset.block_shapes[0],
+            bytes_per_pixel=together * np.dtype(dataset.dtypes[0]).itemsize,
+            nodata=nodata,
+            masked=MaskFlags.per_dataset in flags,
+            scale=scale,
+            offset=offset,
+            unit=unit or "",
+        )
+        for number, tag, description, date, nodata, flags, scale, offset, unit, colour in properties
+        if colour != ColorInterp.alpha
+    ]
+
+
+def _dates(
+    tags: dict[str, str], band_tags: list[dict[str, str]], file: Path
+) -> list[datetime.date | None]:
+    for key in band_tags[0]:
+        axis = key.removeprefix("NETCDF_DIM_")
+        units = tags.get(f"{axis}#units", "")
+        if axis != key and " since " in units:
+            values = [float(band[key]) for band in band_tags]
+            try:
+                return [*axis_dates(values, units, tags.get(f"{axis}#calendar", "standard"))]
+            except (ValueError, OverflowError) as error:
+                raise InputError(
+                    f"{file}: its time axis, in {units!r}, cannot be read ({error}). Correct the "
+                    "axis, or save the layers as GeoTIFF files with dates in their names."
+                ) from error
+    if "GRIB_VALID_TIME" in band_tags[0]:
+        seconds = [float(band["GRIB_VALID_TIME"].split()[0]) for band in band_tags]
+        return [*axis_dates(seconds, "seconds since 1970-01-01", "standard")]
+    return [None] * len(band_tags)
+
+
+def _grid(dataset: rasterio.DatasetReader, file: Path, stated: str | int | None) -> Grid:
+    transform = dataset.transform
+    if transform.is_identity or transform.is_degenerate:
+        raise InputError(
+            f"{file} does not say where its pixels lie. Put its world file (.tfw) beside it, or "
+            "export it again as a GeoTIFF."
+        )
+    crs = _crs(dataset, file, stated)
+    unit = 1.0 if crs.is_geographic else crs.linear_units_factor[1]
+    grid = Grid(crs.to_wkt(), crs.is_geographic, unit, transform, dataset.width, dataset.height)
+    if not grid.geographic:
+        return grid
+    if transform.b or transform.d:
+        raise InputError(f"{file} is in degrees but rotated. Warp it to a north-up grid.")
+    west, south, east, north = grid.bounds()
+    if max(-south, north) > 90 + abs(transform.e) or max(-west, east) > 361 + abs(transform.a):
+        raise InputError(
+            f"{file} is labelled as longitude and latitude, but reaches ({east:,.0f}, "
+            f'{north:,.0f}). Give its true CRS, such as crs = "EPSG:32631".'
+        )
+    return grid
+
+
+def _crs(dataset: rasterio.DatasetReader, file: Path, stated: str | int | None) -> rasterio.CRS:
+    if stated is not None:
+        try:
+            return rasterio.CRS.from_wkt(CRS.from_user_input(stated).to_wkt())
+        except CRSError:
+            raise InputError(
+                f'{file}: crs = {stated!r} is not a known CRS. Write it like "EPSG:32631".'
+            ) from None
+    if dataset.crs and (dataset.crs.is_geographic or dataset.crs.is_projected):
+        return dataset.crs
+    # CF files in degrees name their axes' units, and seldom a CRS.
+    units = (text for key, text in dataset.tags().items() if key.endswith("#units"))
+    if any(text.lower().startswith(("degrees_e", "degree_e")) for text in units):
+        return rasterio.CRS.from_epsg(4326)
+    raise InputError(
+        f'{file} has no coordinate system (CRS). Give it, such as crs = "EPSG:4326" for '
+        "longitude and latitude."
+    )

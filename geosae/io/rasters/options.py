@@ -1,0 +1,107 @@
+"""The settings that say how a raster is read, and the kinds of value that they take."""
+
+import datetime
+import re
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pydantic import BeforeValidator, model_validator
+
+from geosae.runtime.settings import Settings
+
+
+def _as_list(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return list(value)
+    return value if value is None or isinstance(value, list | dict) else [value]
+
+
+def _as_period(value: Any) -> pd.Period:
+    if not re.fullmatch(r"\d{4}(-\d\d?){0,2}", text := str(value).split(" ")[0]):
+        raise ValueError(f'{value!r} is not a date. Write it like 2019, "2019-06" or "2019-06-30".')
+    return pd.Period(text, freq="YMD"[text.count("-")])
+
+
+def first_day(value: Any) -> datetime.date:
+    """The first day of a year, month or day."""
+    return _as_period(value).start_time.date()
+
+
+def last_day(value: Any) -> datetime.date:
+    """The last day of a year, month or day.
+
+    >>> last_day("2020-02")
+    datetime.date(2020, 2, 29)
+    """
+    return _as_period(value).end_time.date()
+
+
+OneOrMore = BeforeValidator(_as_list)
+FirstDay = Annotated[datetime.date, BeforeValidator(first_day)]
+LastDay = Annotated[datetime.date, BeforeValidator(last_day)]
+Band = int | str
+Value = bool | int | float | str
+Values = Annotated[list[Value], OneOrMore]
+
+
+class Condition(Settings):
+    """Which values pass: those from `min` to `max`, among `values` and not among `exclude`."""
+
+    values: Values | None = None
+    exclude: Values | None = None
+    min: float | None = None
+    max: float | None = None
+
+    def passes(self, numbers: NDArray[np.floating[Any]]) -> NDArray[np.bool_]:
+        """Which numbers pass. With no condition, those above 0 do; NaN never does."""
+        if all(test is None for test in (self.values, self.exclude, self.min, self.max)):
+            return numbers > 0
+        passing = ~np.isnan(numbers)
+        if self.values is not None:
+            passing &= np.isin(numbers, np.array(self.values, numbers.dtype))
+        if self.exclude is not None:
+            passing &= ~np.isin(numbers, np.array(self.exclude, numbers.dtype))
+        if self.min is not None:
+            passing &= numbers >= self.min
+        if self.max is not None:
+            passing &= numbers <= self.max
+        return passing
+
+
+class DateSeries(Settings):
+    """Evenly spaced dates for layers that carry none."""
+
+    first: FirstDay
+    every: Literal["day", "week", "month", "year"]
+
+
+class RasterOptions(Settings):
+    """How the pixels of a raster are read.
+
+    `nodata` and `valid_range` apply to the values as stored. `decode` comes next, then `scale` and
+    `offset`, which replace the file's own, and last `derive`.
+    """
+
+    bands: Annotated[list[Band] | dict[str, Band] | None, OneOrMore] = None
+    """Names or numbers from 1, or a table of new name = band. In NetCDF, the variables."""
+    scale: float | None = None
+    offset: float | None = None
+    nodata: Annotated[list[float] | None, OneOrMore] = None
+    valid_range: tuple[float, float] | None = None
+    decode: Literal["signed_square"] | None = None
+    """Undo the quantisation of satellite embeddings: sign(q) (q / 127.5)²."""
+    derive: Literal["slope"] | None = None
+    """Turn elevation in metres into slope in degrees."""
+    tiles: bool | None = None
+    """Whether several files are tiles of one layer. By default their extents decide."""
+    dates: list[FirstDay] | DateSeries | str | None = None
+    """One date a layer, a series, or the `strftime` pattern of the dates in the file names."""
+    crs: str | int | None = None
+
+    @model_validator(mode="after")
+    def _range_is_ordered(self) -> Self:
+        if self.valid_range and self.valid_range[0] > self.valid_range[1]:
+            raise ValueError("valid_range is [lowest, highest]. Swap the two numbers.")
+        return self

@@ -1,0 +1,155 @@
+"""Reading a window of a mosaic as floats, with NaN for every kind of missing value."""
+
+from contextlib import ExitStack
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import rasterio
+from numpy.typing import NDArray
+
+from geosae.io.rasters.grid import Box
+from geosae.io.rasters.headers import StoredBand, readable
+from geosae.io.rasters.mosaics import Mosaic
+from geosae.io.rasters.options import Condition, RasterOptions
+
+Values = NDArray[np.floating[Any]]
+
+_USUAL_FILLS = (-999, -999.9, -3000, -9999, -9999.9, -32767, -32768, -99999, -999999, -(2**31))
+_HUGE = 9e19
+_OPEN_FILES = 8
+
+
+class Doubt(NamedTuple):
+    """Pixels that hold what looks like a fill value that the file does not declare."""
+
+    band: StoredBand
+    value: float
+    where: NDArray[np.bool_]
+
+
+class Pixels(NamedTuple):
+    """A window's values. Doubtful pixels are NaN among them."""
+
+    values: Values
+    doubts: list[Doubt]
+
+
+class Reader(ExitStack):
+    """Reads windows, and keeps the last files open so that their decoded blocks serve each band."""
+
+    def __enter__(self) -> Self:
+        self._open: dict[str, rasterio.DatasetReader] = {}
+        self.enter_context(rasterio.Env())
+        self.callback(self._close_all_but, 0)
+        return self
+
+    def read(
+        self, mosaic: Mosaic, box: Box, options: RasterOptions, quality: Condition | None = None
+    ) -> Pixels:
+        """The values in `box`, which may reach beyond the mosaic."""
+        if options.derive is None:
+            return self._assemble(mosaic, box, options, quality)
+        heights, doubts = self._assemble(mosaic, box.padded(1), options, quality)
+        width, height = mosaic.grid.pixel_sides(np.arange(box.top, box.bottom)[:, None])
+        inner = [doubt._replace(where=doubt.where[1:-1, 1:-1]) for doubt in doubts]
+        return Pixels(_slope(heights, width, height), inner)
+
+    def _assemble(
+        self, mosaic: Mosaic, box: Box, options: RasterOptions, quality: Condition | None
+    ) -> Pixels:
+        whole, doubts = None, []
+        for tile in mosaic.tiles:
+            if not (part := tile.box.shared_with(box)):
+                continue
+            window = part.within(tile.box)
+            values, suspects = self._decode(tile.band, window, options)
+            if quality and tile.quality:
+                failed = ~quality.passes(self._decode(tile.quality, window, RasterOptions())[0])
+                values[failed] = np.nan
+                suspects = {value: where & ~failed for value, where in suspects.items()}
+            for value, where in suspects.items():
+                doubts.append(Doubt(tile.band, value, np.zeros(box.shape, bool)))
+                doubts[-1].where[part.within(box)] = where
+            if part == box and len(mosaic.tiles) == 1:
+                return Pixels(values, doubts)
+            whole = np.full(box.shape, np.nan) if whole is None else whole
+            target = whole[part.within(box)]
+            np.copyto(target, values, where=np.isnan(target))
+        return Pixels(np.full(box.shape, np.nan) if whole is None else whole, doubts)
+
+    def _decode(
+        self, band: StoredBand, window: tuple[slice, slice], options: RasterOptions
+    ) -> tuple[Values, dict[float, NDArray[np.bool_]]]:
+        ranges = tuple((part.start, part.stop) for part in window)
+        with readable(band.file):
+            dataset = self._dataset(band.address)
+            stored = dataset.read(band.number, window=ranges)
+            hidden = dataset.read_masks(band.number, window=ranges) == 0 if band.masked else None
+        values = stored.astype(np.result_type(stored.dtype, np.float32), copy=False)
+        if hidden is not None:
+            np.putmask(values, hidden, np.nan)
+        suspects = _blank_missing(values, stored.dtype, band.nodata, options)
+        if options.decode == "signed_square":
+            values = values.astype(float) * np.abs(values) / 127.5**2
+        scale = band.scale if options.scale is None else options.scale
+        offset = band.offset if options.offset is None else options.offset
+        if scale != 1:
+            values = np.multiply(values, scale, dtype=float)
+        if offset != 0:
+            values = np.add(values, offset, dtype=float)
+        return values, suspects
+
+    def _dataset(self, address: str) -> rasterio.DatasetReader:
+        if address not in self._open:
+            self._close_all_but(_OPEN_FILES - 1)
+            self._open[address] = rasterio.open(address)
+        return self._open[address]
+
+    def _close_all_but(self, latest: int) -> None:
+        while len(self._open) > latest:
+            self._open.pop(next(iter(self._open))).close()
+
+
+def _blank_missing(
+    values: Values, stored: np.dtype[Any], declared: float | None, options: RasterOptions
+) -> dict[float, NDArray[np.bool_]]:
+    """Put NaN for missing values, and return the likely fill values with their pixels."""
+    for nodata in (declared, *(options.nodata or ())):
+        if nodata is None or np.isnan(nodata):
+            continue
+        # Programs write the extremes of floats with differing numbers of digits.
+        if abs(nodata) > _HUGE:
+            np.putmask(values, values > _HUGE if nodata > 0 else values < -_HUGE, np.nan)
+        else:
+            np.putmask(values, values == nodata, np.nan)
+    if options.valid_range:
+        low, high = options.valid_range
+        np.putmask(values, (values < low) | (values > high) | np.isinf(values), np.nan)
+        return {}
+    fills = [values.dtype.type(fill) for fill in _USUAL_FILLS]
+    if stored.kind in "iu" and stored.itemsize > 1:
+        fills.append(np.iinfo(stored).max)
+    suspects = {}
+    for extreme in (np.fmin, np.fmax):
+        while (value := extreme.reduce(values, axis=None)) in fills or abs(value) > _HUGE:
+            where = values == value
+            values[where] = np.nan
+            if np.isfinite(value):
+                suspects[float(str(value))] = where
+            if len(suspects) > 3:
+                break
+    return suspects
+
+
+def _slope(heights: Values, width: NDArray[np.float64], height: NDArray[np.float64]) -> Values:
+    """Degrees from the four neighbours (Zevenbergen and Thorne 1987), one-sided beside a gap."""
+    heights = heights.astype(float)
+    centre = heights[1:-1, 1:-1]
+
+    def rise(before: Values, after: Values) -> Values:
+        both = (after - before) / 2
+        return np.where(np.isnan(both), np.fmax(after - centre, centre - before), both)
+
+    east = rise(heights[1:-1, :-2], heights[1:-1, 2:]) / width
+    south = rise(heights[:-2, 1:-1], heights[2:, 1:-1]) / height
+    return np.where(np.isnan(centre), np.nan, np.degrees(np.arctan(np.hypot(east, south))))
