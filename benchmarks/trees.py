@@ -19,11 +19,9 @@ METHODS = {
     "EBP as a project runs it": geosae.EBP(**geosae.EBP.pipeline_defaults, bootstrap=0),
     "XGBoost": BASELINE,
     "boosted forests": geosae.BoostedForest(transform="none", area_means=True),
-    "Cubist, all subareas": geosae.Cubist(transform="none", area_means=True, sample_fraction=1),
-    "Cubist, 40% of subareas": geosae.Cubist(transform="none", area_means=True),
-    "Cubist, three rules": geosae.Cubist(
-        transform="none", area_means=True, sample_fraction=1, committees=1
-    ),
+    "Cubist, the paper's settings": geosae.Cubist(transform="none", area_means=True),
+    "Cubist as a project runs it": geosae.Cubist(**geosae.Cubist.pipeline_defaults),
+    "the same with three rules": geosae.Cubist(**geosae.Cubist.pipeline_defaults, committees=1),
     "MERF, 10 replicates": geosae.MERF(area_means=True, bootstrap=10, corrections=5),
 }
 FOR_SHARES = {"XGBoost, arcsine": geosae.XGBoost(area_means=True)}

@@ -15,8 +15,9 @@ from geosae.models.data import Population
 from geosae.models.registry import configure, estimator_class
 from geosae.runtime.notices import collect_warnings, counted, listing, warn
 
-_NEVER_COVARIATES = {"subarea", "area", "region", "population", "households", "lon", "lat", "urban"}
-_OUTCOME_PREFIX = "y_"
+_SIZES = ("households", "population", "people")
+_NEVER_COVARIATES = {"subarea", "area", "region", "lon", "lat", "urban", *_SIZES}
+_OUTCOME_PREFIXES = ("y_", "true_")
 
 
 def simulate_file(
@@ -72,7 +73,7 @@ def describe_population(
     covariates: Sequence[str] | None = None,
     strata: str | None = None,
 ) -> Population:
-    """Give a table's columns their roles. Numbers with no role, and no y_, are covariates.
+    """Give a table's columns their roles. Other numbers, but for y_* and true_*, are covariates.
 
     >>> table = pd.DataFrame({"area": ["a"], "population": [9], "y_poor": [0.5], "lights": [2]})
     >>> describe_population(table, "truth.csv", "y_poor", covariates=["lights"]).size
@@ -87,10 +88,11 @@ def describe_population(
 
     area, outcome = (find_column(table, name, source) for name in (area, outcome))
     subarea, region = column(subarea, "subarea"), column(region, "region")
-    size = column(size, "households", "population")
+    by_household = subarea is not None and table[subarea].dropna().duplicated().any()
+    size = column(size) if by_household else column(size, *_SIZES)
     if size is None:
-        warn(f"{source} has no column 'households' or 'population', so every row counts the same.")
-    elif subarea is None and size.casefold() in ("households", "population"):
+        warn(f"No column of {source} is named as the size, so every row counts the same.")
+    elif subarea is None and size.casefold() in _SIZES:
         subarea, table = "subarea", table.assign(subarea=range(len(table)))
     if covariates:
         names = [find_column(table, name, source) for name in covariates]
@@ -108,12 +110,12 @@ def _other_numbers(table: pd.DataFrame, source: str, taken: set[str | None]) -> 
         for name in table.select_dtypes("number")
         if name not in taken
         and name.casefold() not in _NEVER_COVARIATES
-        and not name.casefold().startswith(_OUTCOME_PREFIX)
+        and not name.casefold().startswith(_OUTCOME_PREFIXES)
     ]
     if not names:
         raise InputError(f"{source} has no numeric column left to be a covariate. Name some.")
     warn(
-        f"Took {counted(len(names), 'column')} of {source} as covariates: {listing(names)}. "
+        f"Took {counted(len(names), 'column')} of {source} as covariates: {listing(names, 100)}. "
         "If one of them is itself an outcome, name the covariates instead."
     )
     return names

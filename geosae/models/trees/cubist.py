@@ -34,6 +34,9 @@ class Cubist(SubareaLearner):
         whole model is three readable rules.
     sample_fraction
         The share of the subareas that the model is fitted to, but never fewer than 30.
+    unbiased
+        Give each rule a mean error of zero. Cubist minimises absolute error, so that it otherwise
+        follows the median, and understates a rare condition.
     transform, weighted, displaced, tune
         As for `XGBoost`.
 
@@ -50,7 +53,8 @@ class Cubist(SubareaLearner):
 
     name: ClassVar[str] = "cubist"
     pipeline_defaults: ClassVar[dict[str, Any]] = SubareaLearner.pipeline_defaults | {
-        "sample_fraction": 1.0
+        "sample_fraction": 1.0,
+        "unbiased": True,
     }
     grid: ClassVar[dict[str, tuple[Any, ...]]] = {
         "sample_fraction": (0.4, 0.7, 1.0),
@@ -61,6 +65,7 @@ class Cubist(SubareaLearner):
     rules: Annotated[int, Field(ge=1, le=1_000_000)] = 3
     committees: Annotated[int, Field(ge=1, le=100)] = 5
     sample_fraction: Fraction = 0.4
+    unbiased: bool = False
 
     def _learn(self, rows: TrainingRows, y: Floats, rng: np.random.Generator) -> "RuleModel":
         cubist = require("cubist", "cubist")
@@ -71,7 +76,9 @@ class Cubist(SubareaLearner):
         used = np.isin(rows.site, rng.permutation(sites)[:count])
         # Cubist rounds to fixed decimals, which would wipe out a variable in very small units.
         x_unit, y_unit = _power_of_ten(rows.x), float(_power_of_ten(y))
-        model = cubist.Cubist(self.rules, n_committees=self.committees, random_state=0)
+        model = cubist.Cubist(
+            self.rules, n_committees=self.committees, unbiased=self.unbiased, random_state=0
+        )
         try:
             with warnings.catch_warnings(action="ignore"):
                 model.fit(rows.x[used] / x_unit, y[used] / y_unit, sample_weight=rows.weight[used])
@@ -135,10 +142,8 @@ class Rule:
             f"{names[column]} {sign} {cut * x_unit[column]:.6g}"
             for column, sign, cut in self.conditions
         )
-        terms = "".join(
-            f" {'-' if slope < 0 else '+'} {abs(slope) * y_unit / x_unit[column]:.6g} * {names[column]}"
-            for column, slope in self.slopes.items()
-        )
+        slopes = {names[c]: slope * y_unit / x_unit[c] for c, slope in self.slopes.items()}
+        terms = "".join(f" {'-' if b < 0 else '+'} {abs(b):.6g} * {n}" for n, b in slopes.items())
         start = f"if {tests}, then" if tests else "everywhere,"
         return f"{start} {outcome} = {self.intercept * y_unit:.6g}{terms}"
 

@@ -39,3 +39,16 @@ def test_without_the_extra_the_error_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "cubist", None)
     with pytest.raises(MissingExtraError, match=r"\[cubist\]"):
         Cubist().fit(country().problem())
+
+
+def test_unbiased_rules_keep_the_mean_of_a_skewed_outcome():
+    case, rng = country(), np.random.default_rng(0)
+    y = np.repeat(rng.lognormal(0, 1, 180), 6)
+    plain, unbiased = (
+        Cubist(sample_fraction=1, unbiased=choice)
+        .fit(case.with_columns(y=y).problem())
+        .fitted_.mean()
+        for choice in (False, True)
+    )
+    assert plain < 0.8 * y.mean()
+    assert unbiased == pytest.approx(y.mean(), rel=0.05)
