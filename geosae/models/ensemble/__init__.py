@@ -1,0 +1,1 @@
+"""The default estimator: a few regressions, blended, with area and spatial effects."""

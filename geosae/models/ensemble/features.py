@@ -1,0 +1,138 @@
+"""Subareas as points: where they lie, what they belong to, and their covariates on one scale."""
+
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse, special
+
+from geosae.models.problem import AREA_MEAN_SUFFIX, Floats, Ints, Problem
+
+Singles = NDArray[np.float32]
+
+ROWS_AT_ONCE = 2_048
+_KNOTS = 65
+_REFERENCE_ROWS = 20_000
+_FARTHEST_SCORE = 3.5
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Subareas, or places that lie in one of several subareas."""
+
+    scores: Singles  # points by features
+    position: Floats  # on the globe, in units of the country's radius; no columns if unknown
+    area: Ints
+    region: Ints
+    links: sparse.csr_array  # points by subareas
+
+    def __len__(self) -> int:
+        return len(self.area)
+
+    def take(self, rows: NDArray[Any] | slice) -> Self:
+        """The given points."""
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+
+class Features:
+    """The covariates, their area means, each subarea's size, and its coordinates.
+
+    Size matters because surveys draw large subareas more often, and these differ from small ones.
+    Every feature becomes a normal score among the inhabited subareas, so that neither its units
+    nor its outliers matter.
+    """
+
+    def __init__(self, problem: Problem, area_means: bool) -> None:
+        units, covariates = problem.units, problem.covariates
+        self.units = units
+        self.region = np.zeros(len(problem.areas), np.intp)
+        if problem.region is not None:
+            self.region = problem.region
+        inhabited = np.flatnonzero(units.share > 0)
+        reference = inhabited[:: -(-len(inhabited) // _REFERENCE_ROWS)]
+
+        means = problem.averaging @ units.x
+        varies = ~np.isclose(units.x[reference], means[units.area[reference]], 1e-9, 0).all(axis=0)
+        averaged = [
+            column
+            for column, name in enumerate(covariates)
+            if area_means and varies[column] and name + AREA_MEAN_SUFFIX not in covariates
+        ]
+        self._means = means[:, averaged]
+        own = {"subarea population": units.size}
+        self._position = np.empty((len(units.area), 0))
+        if (coordinates := _known_coordinates(problem)) is not None:
+            own |= {"longitude": coordinates[:, 0], "latitude": coordinates[:, 1]}
+            self._position = _on_globe(coordinates, reference)
+        own = {name: values for name, values in own.items() if np.ptp(values[reference])}
+        self._own = np.array([*own.values()]).reshape(len(own), len(units.area)).T
+        self.names = [*covariates, *(covariates[c] + AREA_MEAN_SUFFIX for c in averaged), *own]
+        self.is_area_mean = np.array([n.endswith(AREA_MEAN_SUFFIX) for n in self.names], bool)
+        self._knots = [_normal_scores(column) for column in self.values(reference).T]
+
+    def values(self, subareas: Ints) -> Floats:
+        """The features in their own units."""
+        area = self.units.area[subareas]
+        return np.hstack([self.units.x[subareas], self._means[area], self._own[subareas]])
+
+    def scores(self, values: Floats) -> Singles:
+        """The features on their common scale."""
+        scores = np.empty(values.shape[::-1], np.float32)
+        for row, column, knots in zip(scores, values.T, self._knots, strict=True):
+            row[:] = np.interp(column, *knots)
+        return np.ascontiguousarray(scores.T)
+
+    def of_subareas(self, subareas: Ints) -> Points:
+        """The given rows of the population."""
+        count, area = len(subareas), self.units.area[subareas]
+        links = sparse.csr_array(
+            (np.ones(count), subareas, np.arange(count + 1)), shape=(count, len(self.units.area))
+        )
+        scores = self.scores(self.values(subareas))
+        return Points(scores, self._position[subareas], area, self.region[area], links)
+
+    def of_places(self, links: sparse.csr_array, area: Ints) -> Points:
+        """Each place's mean over the subareas where it may lie."""
+        scores, by_column = np.zeros((len(area), len(self.names)), np.float32), links.tocsc()
+        for subareas in blocks(np.unique(links.indices)):
+            scores += by_column[:, subareas] @ self.scores(self.values(subareas))
+        return Points(scores, links @ self._position, area, self.region[area], links)
+
+
+def blocks(rows: Ints) -> list[Ints]:
+    """The rows in parts small enough that each one's covariances with a survey fit in memory."""
+    return np.array_split(rows, max(1, -(-len(rows) // ROWS_AT_ONCE)))
+
+
+def _normal_scores(column: Floats) -> tuple[Floats, Floats]:
+    """Knots of the map from values to standardised normal scores. Ties share their mean rank."""
+    ordered = np.sort(column)
+    levels = special.ndtr(np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, _KNOTS))
+    values = np.unique(ordered[(levels * len(ordered)).astype(int)])
+    ranks = np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")
+    scores = special.ndtri(ranks / (2 * len(ordered)))
+    scored = np.interp(ordered, values, scores)
+    # The floor keeps a rare category from dwarfing every other feature.
+    return values, (scores - scored.mean()) / max(scored.std(), 0.5)
+
+
+def _known_coordinates(problem: Problem) -> Floats | None:
+    """A subarea without coordinates lies amid the rest of its area, or of the country."""
+    coordinates, area = problem.units.coordinates, problem.units.area
+    if coordinates is None or not (known := np.isfinite(coordinates).all(axis=1)).any():
+        return None
+    counts = np.bincount(area, known)[:, None]
+    sums = np.column_stack([np.bincount(area, np.where(known, c, 0)) for c in coordinates.T])
+    centres = np.where(counts > 0, sums / np.maximum(counts, 1), coordinates[known].mean(axis=0))
+    return np.where(known[:, None], coordinates, centres[area])
+
+
+def _on_globe(coordinates: Floats, reference: Ints) -> Floats:
+    """Positions in space, which unlike degrees have no seam at 180° and no stretch."""
+    lon, lat = np.radians(coordinates).T
+    position = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    radius = np.sqrt(position[reference].var(axis=0).sum())
+    return (
+        (position - position[reference].mean(axis=0)) / radius if radius > 1e-9 else position[:, :0]
+    )

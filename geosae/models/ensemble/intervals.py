@@ -1,0 +1,65 @@
+"""From errors in areas' levels to intervals for their indicators."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from geosae.models.ensemble.blend import Blend
+from geosae.models.ensemble.posterior import AreaErrors
+from geosae.models.problem import Floats
+from geosae.models.uncertainty import Uncertainty
+
+# The mean and sd of the log widening, for a survey too small to measure it.
+_UNMEASURED_WIDENING = 0.0, 0.6
+_STEPS = np.linspace(-6, 6, 25)
+_EDGE, _WIDEST_EDGE = 0.1, 0.005
+
+
+def widening(blend: Blend) -> tuple[float, float]:
+    """The mean and sd of the log factor on the variance of the model's errors."""
+    if blend.validation is None:
+        return _UNMEASURED_WIDENING
+    return blend.validation.widening(blend.validation.levels.by_candidate @ blend.weights)
+
+
+def intervals(blend: Blend, estimate: Floats, count: int, rng: np.random.Generator) -> Uncertainty:
+    """Percentile intervals from `count` joint draws of all areas' true indicators."""
+    problem = blend.problem
+    errors = AreaErrors(problem, blend.process, blend.features, blend.representatives).draw(
+        count, rng
+    )
+    variance = np.mean(errors**2, axis=0)
+    # Where the blend departs from the process, one of the two is wrong by about that much.
+    departure = problem.averaging @ (blend.level - blend.levels.of_process)
+    errors += departure * rng.standard_normal((count, 1))
+    errors *= np.sqrt(rng.lognormal(*widening(blend), (count, 1)) * (1 + blend.novelty))
+    draws = _indicator_draws(blend, estimate, errors, variance)
+    return _reaching_the_ends(Uncertainty.from_draws(estimate, draws, problem.bounds), blend)
+
+
+def _indicator_draws(blend: Blend, estimate: Floats, errors: Floats, variance: Floats) -> Floats:
+    """Move all of an area's subareas by its error; the rest of their variance averages out."""
+    chosen, sd = blend.representatives, np.sqrt(np.mean(errors**2, axis=0))
+    averaging, subareas = chosen.averaging, chosen.subareas
+    level, total = blend.level[subareas], blend.levels.variance[subareas]
+    moved = level + _STEPS[:, None] * sd[chosen.area]
+    curves = blend.indicators(moved, total - variance[chosen.area], subareas)
+    curves = np.stack([averaging @ step for step in curves], axis=-1)
+    # The representatives give the shape of the error, and all subareas together its centre.
+    curves += (estimate - averaging @ blend.indicators(level, total, subareas))[..., None]
+    draws = [
+        [np.interp(error, _STEPS, curve) for curve in by_indicator]
+        for error, by_indicator in zip((errors / sd).T, curves, strict=True)
+    ]
+    return np.transpose(draws, (2, 0, 1))
+
+
+def _reaching_the_ends(uncertainty: Uncertainty, blend: Blend) -> Uncertainty:
+    """A model's rate is never quite 0 or 1, but an area's can be: take a limit so near for it."""
+    bounds, observations = blend.problem.bounds, blend.process.observations
+    rate = np.average(observations.indicators, axis=0, weights=observations.weight)
+    is_share = (bounds[0] == 0) & (bounds[1] == 1)
+    edge = np.minimum(_EDGE * np.minimum(rate, 1 - rate), _WIDEST_EDGE)
+    lower = np.where(is_share & (uncertainty.lower < edge), 0.0, uncertainty.lower)
+    upper = np.where(is_share & (uncertainty.upper > 1 - edge), 1.0, uncertainty.upper)
+    return replace(uncertainty, lower=lower, upper=upper)

@@ -1,0 +1,106 @@
+"""Joint draws of the error in every area's mean level.
+
+A country is drawn from the prior, surveyed, and predicted as the real one was; the errors of that
+prediction are draws from the posterior (Wilson et al. 2020). Smooth parts are drawn as sums of
+random waves (Rahimi and Recht 2007), so no matrix of areas by areas is ever formed.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg, sparse
+
+from geosae.models.ensemble.covariance import INTERCEPT, RANGES, observed_correlations
+from geosae.models.ensemble.features import Features, Singles, blocks
+from geosae.models.ensemble.process import Process
+from geosae.models.ensemble.representatives import Representatives
+from geosae.models.problem import Floats, Ints, Problem
+from geosae.runtime.parallel import parallel_map
+
+_DRAWS_PER_TASK = 100
+_WAVES = 128
+
+
+class AreaErrors:
+    """Draws of each area's true mean level less the process's prediction of it."""
+
+    def __init__(
+        self, problem: Problem, process: Process, features: Features, chosen: Representatives
+    ) -> None:
+        self._process, self._region = process, features.region
+        self._averaging = chosen.averaging.astype(np.float32)
+        covariance, observed = process.covariance, process.observations.points
+        points = features.of_subareas(chosen.subareas)
+        self._embedded = np.vstack([process.embedded, covariance.embed(points.scores)])
+        self._position = np.vstack([observed.position, points.position]).astype(np.float32)
+
+        # Subareas' own effects average out over all of them, not over the representatives.
+        shared = (problem.averaging @ observed.links.T).toarray()
+        between = covariance.variances["subarea"] * shared
+        for rows in blocks(np.arange(len(points))):
+            block = points.take(rows)
+            unlinked = sparse.csr_array(block.links.shape)
+            smooth = np.add(*process.between(replace(block, links=unlinked)))
+            between += self._averaging[:, rows] @ smooth
+        self._prediction = between @ process.precision
+
+        among = observed_correlations(process.observations)["subarea"].astype(float)
+        self._root = linalg.cholesky(among + 1e-5 * np.eye(len(among)), lower=True)
+        self._loadings = linalg.solve_triangular(self._root, shared.T, lower=True).T
+        concentration = problem.averaging @ problem.units.share
+        self._unseen = np.sqrt(np.maximum(concentration - (self._loadings**2).sum(axis=1), 0))
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        """Draws by areas."""
+        counts = np.diff([*range(0, count, _DRAWS_PER_TASK), count])
+        tasks = zip(counts, rng.spawn(len(counts)), strict=True)
+        return np.vstack(list(parallel_map(AreaErrors._draw, self, tasks, label="Intervals")))
+
+    def _draw(self, task: tuple[int, np.random.Generator]) -> Floats:
+        count, rng = task
+        noise = self._process.evidence.noise
+        surveyed = np.sqrt(noise)[:, None] * rng.standard_normal((len(noise), count))
+        truth = np.zeros((len(self._region), count))
+        variances = self._process.covariance.variances | {"intercept": INTERCEPT}
+        for name, variance in variances.items():
+            at_observations, in_areas = self._draw_part(name, count, rng)
+            surveyed += np.sqrt(variance) * at_observations
+            truth += np.sqrt(variance) * in_areas
+        return (truth - self._prediction @ surveyed).T
+
+    def _draw_part(self, name: str, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """One part of the prior with unit variance, at the observations and in the areas."""
+        observations, areas = self._process.observations, np.arange(len(self._region))
+        if name == "subarea":
+            seen = rng.standard_normal((len(observations), count))
+            unseen = self._unseen[:, None] * rng.standard_normal((len(areas), count))
+            return self._root @ seen, self._loadings @ seen + unseen
+        if name == "cluster":
+            return _by_group(observations.cluster, count, rng), np.zeros((len(areas), count))
+        if name in ("area", "region", "intercept"):
+            groups = {"area": areas, "region": self._region, "intercept": 0 * areas}[name]
+            effects = _by_group(groups, count, rng)
+            return effects[observations.points.area], effects
+        if name == "linear":
+            basis = self._embedded
+        elif name == "curved":
+            basis = _waves(self._embedded * self._process.covariance.roughness**0.5, 3, rng)
+        else:
+            basis = _waves(self._position / RANGES[name], 1, rng)
+        loadings = rng.standard_normal((basis.shape[1], count))
+        seen, rest = np.split(basis, [len(observations)])
+        return seen @ loadings, self._averaging @ rest @ loadings
+
+
+def _by_group(group: Ints, count: int, rng: np.random.Generator) -> Floats:
+    labels, codes = np.unique(group, return_inverse=True)
+    return rng.standard_normal((len(labels), count))[codes]
+
+
+def _waves(x: Singles, freedom: int, rng: np.random.Generator) -> Singles:
+    """A basis whose inner products are on average Matérn correlations of order `freedom` / 2."""
+    frequencies = rng.standard_normal((x.shape[1], _WAVES))
+    # Waves too short to resolve all look like noise, and only slow the cosine down.
+    frequencies /= np.sqrt(np.maximum(rng.chisquare(freedom, _WAVES) / freedom, 1e-4))
+    phases = x @ frequencies.astype(np.float32)
+    return np.hstack([np.cos(phases), np.sin(phases)]) * _WAVES**-0.5
