@@ -30,7 +30,8 @@ def build_geography(inputs: Inputs) -> Geography:
     provenance = {}
     if any(feature.catalog for feature in features) or (population and population.catalog):
         with stage("Fetching from the catalog"):
-            features, population, provenance = fetch_all(features, population, subareas)
+            fetched = fetch_all(features, population, subareas, inputs.year)
+        features, population, provenance = fetched.features, fetched.population, fetched.sources
     with stage("Building covariates"):
         interviews = None if inputs.survey is None else inputs.survey.table.get("date")
         covariates = build_covariates(

@@ -10,10 +10,14 @@ import geopandas as gpd
 
 from geosae.errors import InputError
 from geosae.evaluate.reference import read_reference
+from geosae.features.build import check_names
 from geosae.features.check import check_feature, check_population
 from geosae.features.files import input_files
-from geosae.features.from_catalog import check_catalog_feature, expand_presets
-from geosae.features.population import PopulationSettings
+from geosae.features.from_catalog import (
+    check_catalog_feature,
+    check_catalog_population,
+    expand_presets,
+)
 from geosae.features.recipe import Feature
 from geosae.geometry.subareas import check_grid_size, on_the_ground
 from geosae.io.areas import AreaSettings, read_areas, read_subarea_shapes
@@ -47,6 +51,14 @@ class Inputs:
     files: list[Path] = field(default_factory=list)
     provenance: dict[str, Any] = field(default_factory=dict)  # of what came from the catalog
 
+    @property
+    def year(self) -> int | None:
+        """The survey's stated year, or else that of its middle interview."""
+        stated = self.project.survey.year if self.project.survey else None
+        if stated or self.survey is None or "date" not in self.survey.table:
+            return stated
+        return int(self.survey.table["date"].median().year)
+
 
 @contextmanager
 def opened(
@@ -74,10 +86,9 @@ def opened(
         inputs = Inputs(project, files=[project.path] if project.path else [])
         with stage("Reading the inputs"):
             steps = [_read_boundaries] if fetch or isinstance(project.areas, AreaSettings) else []
-            steps += [_read_subareas, _read_population]
-            if for_estimates or any(feature.before_interview for feature in project.features):
+            if for_estimates or (project.survey and project.survey.date):
                 steps.append(_read_survey)
-            for step in steps:
+            for step in [*steps, _read_subareas, _read_population]:
                 with problems.noted():
                     step(inputs)
             _check_features(inputs, problems)
@@ -139,9 +150,12 @@ def _read_population(inputs: Inputs) -> None:
     if isinstance(settings, PopulationTable):
         inputs.population = read_population(settings)
         inputs.files += source_files(settings.path)
-    elif isinstance(settings, PopulationSettings) and settings.path:
-        check_population(settings, inputs.areas)
-        inputs.files += input_files(settings)
+    elif settings and settings.catalog:
+        check_catalog_population(settings, inputs.year)
+    elif settings:
+        inputs.files += input_files(settings.as_feature())
+        if inputs.areas is not None:
+            check_population(settings, inputs.areas)
 
 
 def _read_survey(inputs: Inputs) -> None:
@@ -152,14 +166,17 @@ def _read_survey(inputs: Inputs) -> None:
 
 def _check_features(inputs: Inputs, problems: Problems) -> None:
     with problems.noted():
-        inputs.features = expand_presets(inputs.project.features, _survey_year(inputs))
+        inputs.features = expand_presets(inputs.project.features, inputs.year)
+        check_names(inputs.features, inputs.project.context)
+    population = inputs.project.population
     for feature in inputs.features:
         with problems.noted():
             if feature.catalog:
                 check_catalog_feature(feature)
             if feature.path or not feature.catalog:
-                check_feature(feature, inputs.areas)
                 inputs.files += input_files(feature)
+                if inputs.areas is not None and not isinstance(population, PopulationTable):
+                    check_feature(feature, inputs.areas, population)
 
 
 def _check_model(inputs: Inputs, method: str | None, problems: Problems) -> None:
@@ -177,11 +194,3 @@ def _check_model(inputs: Inputs, method: str | None, problems: Problems) -> None
 
 def _country(inputs: Inputs) -> gpd.GeoSeries | None:
     return None if inputs.areas is None else inputs.areas.geometry
-
-
-def _survey_year(inputs: Inputs) -> int | None:
-    """The stated year, or else that of the middle interview."""
-    stated = inputs.project.survey and inputs.project.survey.year
-    if stated or inputs.survey is None or "date" not in inputs.survey.table:
-        return stated or None
-    return int(inputs.survey.table["date"].median().year)
