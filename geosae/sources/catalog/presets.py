@@ -22,9 +22,7 @@ def preset_features(name: str, year: int, within: tuple[str, ...] = ()) -> list[
         if entry.cadence and not keys.keys() & {"year", "start", "end"}:
             keys = keys | {"year": _nearest_year(entry, keys.get("route"), year)}
             if keys["year"] != year:
-                warn(
-                    f"The preset takes {keys['catalog']} from {keys['year']}, its nearest to {year}."
-                )
+                warn(f"{keys['catalog']} lacks {year}, so the preset takes {keys['year']}.")
         features.append(keys)
     return features
 

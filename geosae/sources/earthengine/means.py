@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geosae.errors import InputError, SourceError
+from geosae.errors import SourceError
 from geosae.geometry.projection import WGS84, project
 from geosae.runtime.cache import digest
 from geosae.sources.earthengine.images import geometry, holdings, layer_image, recipe
@@ -45,11 +45,6 @@ def fetch_means(
     order: Order, extent: Extent, subareas: gpd.GeoDataFrame
 ) -> dict[Period | None, Stored]:
     """A table with a row for each subarea, and a column for each band or `class_CODE`."""
-    if len(order.periods) > 1:
-        raise InputError(
-            f"Earth Engine averages {order.name} for one date at a time. "
-            "Give each year a feature of its own."
-        )
     held = holdings(order, extent)
     metres = abs(held.transform.a) * (_METRES_PER_DEGREE if held.crs.is_geographic else 1)
     job = _Job(order, extent, metres)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from rasterio import windows
 from rasterio.windows import Window
 
 from geosae.sources.access import current_access
@@ -17,7 +16,7 @@ from geosae.sources.extent import Extent
 from geosae.sources.orders import Order
 from geosae.sources.periods import Period
 from geosae.sources.rasters.layers import Makings, assemble
-from geosae.sources.rasters.pieces import Piece, write_piece
+from geosae.sources.rasters.pieces import Piece, transform_of, write_piece
 from geosae.sources.transfer.batches import fetch_each
 from geosae.sources.transfer.store import Facts, Stored, fetched, is_stored
 
@@ -65,7 +64,7 @@ def _tile(job: _Job, tile: Tile) -> Stored:
     def fetch(target: Path) -> Facts:
         values = _values(job, period, window)
         values[values == _MASKED] = np.nan
-        place = job.held.crs, windows.transform(window, job.held.transform)
+        place = job.held.crs, transform_of(window, job.held.transform)
         write_piece(target, values, *place, np.nan)
         return {"provisional": bool(period and period.recent)}
 
@@ -101,8 +100,6 @@ def _pixel_grid(held: Holdings, window: Window) -> dict[str, Any]:
     code = held.projection.get("crs")
     return {
         "dimensions": {"width": window.width, "height": window.height},
-        "affineTransform": dict(
-            zip(terms, windows.transform(window, held.transform), strict=False)
-        ),
+        "affineTransform": dict(zip(terms, transform_of(window, held.transform), strict=False)),
         **({"crsCode": code} if code else {"crsWkt": held.projection["wkt"]}),
     }

@@ -1,6 +1,7 @@
 """The server's means under the names that the same statistics of pixels would have."""
 
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ def covariates_of(
         if order.entry.classes:
             columns = _of_classes(table, stats or ["share"], classes)
         elif len(bands) == 1:
-            columns = {"mean": table[band] for band in bands.values()}
+            columns = {"mean": table[order.bands[0]]}
         else:
             columns = {f"{name}_mean": table[band] for name, band in bands.items()}
         pd.DataFrame(columns).reset_index().to_parquet(target)
@@ -30,18 +31,20 @@ def covariates_of(
 
 
 def _of_classes(table: pd.DataFrame, stats: Sequence[str], classes: Any) -> dict[str, pd.Series]:
+    by_code = table.rename(columns=lambda column: column.removeprefix("class_"))
     groups = classes if isinstance(classes, dict) else {code: [code] for code in classes}
-    seen = table.notna().any(axis=1)
+    codes = {str(name): list(map(str, group)) for name, group in groups.items()}
     shares = pd.DataFrame(
-        {
-            str(name): table.filter([f"class_{code}" for code in codes]).sum(axis=1)
-            for name, codes in groups.items()
-        }
+        {name: by_code.filter(group).sum(axis=1) for name, group in codes.items()}
     )
+    seen = table.notna().any(axis=1)
     columns = {}
     for stat in stats:
         if stat == "share":
             columns |= {f"share_{name}": shares[name].where(seen) for name in shares}
         else:
-            columns["majority"] = shares.idxmax(axis=1).where(shares.max(axis=1) > 0)
+            # Classes outside every group can be the largest too. The last wins a tie.
+            rest = by_code.drop(columns=list(chain(*codes.values())), errors="ignore")
+            rivals = pd.concat([rest.fillna(0), shares], axis=1)
+            columns["majority"] = rivals.iloc[:, ::-1].idxmax(axis=1).where(seen)
     return columns

@@ -16,7 +16,7 @@ from rasterio.windows import Window
 from geosae.errors import SourceError
 from geosae.sources.extent import Extent
 from geosae.sources.orders import Order
-from geosae.sources.rasters.pieces import write_piece
+from geosae.sources.rasters.pieces import transform_of, write_piece
 from geosae.sources.transfer.credentials import shown
 from geosae.sources.transfer.downloads import is_downloaded, only_member, read_download
 from geosae.sources.transfer.http import RefusedError
@@ -97,7 +97,7 @@ class _Raster:
         values, nodata = raster.read(window=window), raster.nodata
         if MaskFlags.per_dataset in raster.mask_flag_enums[0]:
             values, nodata = np.where(raster.read_masks(window=window), values, np.nan), np.nan
-        place = self._crs_of(raster), raster.window_transform(window)
+        place = self._crs_of(raster), transform_of(window, raster.transform)
         write_piece(target, values, *place, nodata, scales=raster.scales, offsets=raster.offsets)
 
     def _crs_of(self, raster: Any) -> Any:

@@ -19,7 +19,7 @@ from geosae.runtime.notices import warn
 from geosae.sources.catalog.routes import Band
 from geosae.sources.orders import Order
 from geosae.sources.periods import Period
-from geosae.sources.rasters.pieces import GEOTIFF, Piece
+from geosae.sources.rasters.pieces import GEOTIFF, Piece, transform_of
 from geosae.sources.transfer.batches import fetch_each
 from geosae.sources.transfer.store import Facts, Stored, derived
 
@@ -119,7 +119,7 @@ class _Grid:
         places = {file.path: self._place(file.path, origin) for file in files}
         whole = union(*places.values())
         self.places = {path: _within(place, whole) for path, place in places.items()}
-        self.transform = origin @ Affine.translation(whole.col_off, whole.row_off)
+        self.transform = transform_of(whole, origin)
         self.size = Window(0, 0, whole.width, whole.height)
         shape = {"width": whole.width, "height": whole.height}
         self.profile = {"crs": self.crs, "transform": self.transform, **shape}
@@ -152,7 +152,7 @@ class _Grid:
                     src_transform=piece.transform,
                     src_crs=piece.crs,
                     src_nodata=np.nan,
-                    dst_transform=rasterio.windows.transform(common, self.transform),
+                    dst_transform=transform_of(common, self.transform),
                     dst_crs=self.crs,
                 )
             else:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import rasterio
 from numpy.typing import NDArray
 from rasterio import Affine
+from rasterio.windows import Window
 
 from geosae.sources.transfer.store import Stored
 
@@ -26,6 +27,11 @@ class Piece(NamedTuple):
 
     file: Stored
     number: int = 1
+
+
+def transform_of(window: Window, grid: Affine) -> Affine:
+    """From the window's own pixels to coordinates."""
+    return grid @ Affine.translation(window.col_off, window.row_off)
 
 
 def write_piece(

@@ -93,7 +93,7 @@ def _element_names(layer: str, table: pd.DataFrame) -> pd.Series:
 
 
 def _driver_settings(order: Order) -> str:
-    """Has GDAL keep only the entry's tags. A closed way is a line, such as a roundabout, or an area."""
+    """Keep only the entry's tags. Among lines a closed way is one too, such as a roundabout."""
     keys = ",".join(order.entry.tags)
     layers = ("points", "lines", "multipolygons", "multilinestrings", "other_relations")
     sections = (f"[{layer}]\nosm_id=yes\nattributes={keys}\nother_tags=no\n" for layer in layers)

@@ -72,8 +72,10 @@ def _unpacked(path: Path) -> Iterator[Any]:
         if path.suffix == ".zip":
             archive = stack.enter_context(zipfile.ZipFile(path))
             yield stack.enter_context(archive.open(only_member(path, ".csv")))
+        elif path.suffix == ".gz":
+            yield stack.enter_context(gzip.open(path))
         else:
-            yield stack.enter_context(gzip.open(path) if path.suffix == ".gz" else path.open("rb"))
+            yield stack.enter_context(path.open("rb"))
 
 
 def _rows(route: TableRoute, path: Path) -> Iterator[pd.DataFrame]:
