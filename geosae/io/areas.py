@@ -10,9 +10,9 @@ import shapely
 from geosae.errors import InputError
 from geosae.io.columns import find_column
 from geosae.io.ids import as_ids, fold
+from geosae.io.options import Encoding, TableOptions
 from geosae.io.polygons import check_overlaps, repaired
 from geosae.io.problems import Problems
-from geosae.io.tables import Encoding, TableOptions
 from geosae.io.vectors import read_vector
 from geosae.runtime.notices import counted, listing, warn
 from geosae.runtime.settings import InputPath, Settings
@@ -20,6 +20,7 @@ from geosae.runtime.settings import InputPath, Settings
 _NAME_COLUMN = re.compile(
     r"name|nom|libel|^adm\d(en|fr|es|pt)$|commune|district|distrito|municip|province|provincia"
 )
+_REGION_COLUMN = re.compile(r"adm(in)?1|name1$|regi|prov|depart|state|estado|wilaya|dist")
 
 
 class AreaSettings(Settings):
@@ -64,6 +65,14 @@ def name_columns(frame: pd.DataFrame) -> list[str]:
         and frame[name].dropna().str.contains(r"[^\W\d]{3}").any()
     ]
     return sorted(names, key=lambda name: -frame[name].nunique())
+
+
+def region_columns(frame: pd.DataFrame) -> list[str]:
+    """The columns that seem to group areas: the highest level first, and names before codes."""
+    names = name_columns(frame)
+    counts = {name: frame[name].nunique() for name in frame if _REGION_COLUMN.search(fold(name))}
+    groups = [name for name, count in counts.items() if 1 < count < len(frame)]
+    return sorted(groups, key=lambda name: (counts[name], name not in names))
 
 
 def _read_polygons(
@@ -116,7 +125,7 @@ def _merged(
     frame: gpd.GeoDataFrame, raw: gpd.GeoDataFrame, given: dict[str, str], source: str
 ) -> gpd.GeoDataFrame:
     """Join the rows of one id, unless they are different places."""
-    key = next(iter(given))
+    key, parent = ("subarea", "area") if "subarea" in given else ("area", "region")
     repeated = frame[key].duplicated(keep=False) & frame[key].notna()
     if not repeated.any():
         return frame
@@ -129,18 +138,22 @@ def _merged(
     higher_level = repeated.mean() > 0.5 and len(unions) > 1
     higher_level &= pieces < (shapely.get_num_geometries(shapes).sum() + len(unions)) / 2
 
-    names = name_columns(raw)
-    evidence = {role: frame[role] for role in given if role != key}
-    if "name" not in given and not higher_level:
-        evidence |= {f"{name} ": as_ids(raw[name]) for name in names[:1]}
+    # Where the user names no name or region, the file's own columns may still tell places apart.
+    name, region = (
+        frame[role]
+        if role in given
+        else as_ids(raw[found[0]])
+        if found and not higher_level
+        else None
+        for role, found in (("name", name_columns(raw)), (parent, region_columns(raw)))
+    )
+    evidence = [values for values in (name, region) if values is not None]
     clash = pd.Series(False, parts.index)
-    for values in evidence.values():
+    for values in evidence:
         folded = values[repeated].map(fold, na_action="ignore")
         clash |= folded.groupby(parts[key]).transform("nunique") > 1
     if clash.any():
-        shown = [as_ids(raw[name]) for name in names[:1] if "name" not in given]
-        shown += [frame[role] for role in given if role != key]
-        raise InputError(_clash(parts[key][clash], shown, raw, given[key], source))
+        raise InputError(_clash(parts[key][clash], evidence, raw, given[key], source))
 
     warn(
         f"{source}: merged the rows that share an id in {given[key]!r}, as parts of one {key}: "
@@ -161,7 +174,7 @@ def _clash(
         return f"{first} ({', '.join(rest)})" if rest else first
 
     cases = [
-        f"{id_} is {listing(map(describe, rows), most=4).replace('), ', ') and ')}"
+        f"{id_} is {' and '.join(list(dict.fromkeys(map(describe, rows)))[:4])}"
         for id_, rows in list(ids.groupby(ids, sort=False).groups.items())[:5]
     ]
     unique = [

@@ -16,7 +16,7 @@ from geosae.io.numbers import number_pattern, spell, tidy
 from geosae.io.problems import Problems
 from geosae.runtime.notices import counted, listing, suggestion, warn
 
-__all__ = ["as_dates", "as_numbers", "as_outcome", "as_urban", "find_column"]
+__all__ = ["as_codes", "as_dates", "as_numbers", "as_outcome", "as_urban", "find_column"]
 
 Code = str | float | bool
 Codes = Code | Sequence[Code]
@@ -104,6 +104,18 @@ def examples(values: pd.Series, wrong: pd.Series | np.ndarray) -> str:
         for row, value in zip(rows[:5], values.iloc[rows[:5]].tolist(), strict=True)
     ]
     return f"{counted(len(rows), 'row')}: {', '.join(shown)}{' ...' if len(rows) > 5 else ''}"
+
+
+def as_codes(values: pd.Series, source: str) -> pd.Series:
+    """The values as ids, unless a spreadsheet has rounded them, which merges different ones."""
+    codes = as_ids(values)
+    if (rounded := codes.str.fullmatch(r"\d(?:[.,]\d{1,5})?E\+[1-9]\d", na=False)).any():
+        raise InputError(
+            f"{column_place(values, source)} holds ids in scientific notation in "
+            f"{examples(values, rounded)}. A spreadsheet has dropped their last digits: use the "
+            "original file, or format the column as text before saving."
+        )
+    return codes
 
 
 def as_numbers(values: pd.Series, source: str) -> pd.Series:

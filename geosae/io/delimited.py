@@ -76,7 +76,7 @@ def _find_separator(sample: str) -> str:
     if regularity(best):
         return best
     rows = [row for _, row in islice(_rows(sample, " "), SAMPLE_ROWS) if row]
-    widths = {len(list(filter(None, row))) for row in rows}
+    widths = {len(list(filter(None, row))) for row in rows[1:]}
     return " " if len(widths) == 1 and len(rows) > 2 and widths != {1} else "\t"
 
 

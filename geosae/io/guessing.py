@@ -8,7 +8,7 @@ import geopandas as gpd
 import pandas as pd
 
 from geosae.errors import InputError
-from geosae.io.areas import name_columns
+from geosae.io.areas import name_columns, region_columns
 from geosae.io.columns import as_numbers, as_outcome, as_urban
 from geosae.io.dhs import dhs_meaning
 from geosae.io.ids import as_ids, fold, match_ids
@@ -48,7 +48,6 @@ _NAMES = {
 }
 _CODE = re.compile(r"cod|id$|^gid|^cc|shapeid")
 _ROW_NUMBER = re.compile(r"o?fid\d*|objectid\d*|ogcfid|index|column1")
-_REGION = re.compile(r"adm(in)?1|name1$|regi|prov|depart|state|estado|wilaya|dist")
 _PLACE = re.compile(
     r"area|adm|commun|dist|munic|prov|ward|county|canton|depart|regi|lga|^ta$|cod|geo|zone|arrond"
 )
@@ -108,13 +107,9 @@ def guess_name(shapes: gpd.GeoDataFrame, id_column: str) -> str | None:
 
 def guess_region(shapes: gpd.GeoDataFrame, id_column: str) -> str | None:
     """The column that groups areas at the highest level below the country."""
-    names, distinct = name_columns(shapes), _distinct(shapes)
-    groups = [
-        name
-        for name, count in distinct.items()
-        if 1 < count <= distinct[id_column] / 2 and _REGION.search(fold(name))
-    ]
-    return min(groups, key=lambda name: (distinct[name], name not in names), default=None)
+    most = shapes[id_column].nunique() / 2
+    full = [name for name in region_columns(shapes) if name in _distinct(shapes)]
+    return next((name for name in full if shapes[name].nunique() <= most), None)
 
 
 def _distinct(shapes: gpd.GeoDataFrame) -> dict[str, int]:

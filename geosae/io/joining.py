@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from geosae.errors import InputError
-from geosae.io.columns import examples, find_column, matching_columns
+from geosae.io.columns import as_codes, examples, find_column, matching_columns
 from geosae.io.ids import as_ids, match_ids
 from geosae.io.labels import attach_labels, labels_in
 from geosae.io.problems import Problems
@@ -22,6 +22,9 @@ def join_tables(main: Named, other: Named, keys: Sequence[str]) -> pd.DataFrame:
     """The rows of `main`, with the columns of the row of `other` that has the same key."""
     (source, left), (other_source, right) = main, other
     pairs = _key_pairs(main, other, keys)
+    for ours, theirs in pairs.items():
+        as_codes(left[ours], source)
+        as_codes(right[theirs], other_source)
     wanted, known, shown = _keys(left, right, pairs)
     if (repeated := known.duplicated() & known.notna()).any():
         # A file of households may give the same values for all those of a cluster.

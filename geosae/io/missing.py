@@ -9,9 +9,8 @@ import pandas as pd
 from geosae.io.columns import column_place, is_no_answer, matching_columns
 from geosae.io.ids import as_ids
 from geosae.io.labels import labels_of
+from geosae.io.options import Missing
 from geosae.runtime.notices import counted, listing, warn
-
-Missing = list[str | float] | dict[str, list[str | float] | str | float]
 
 _HIGH_CODE = re.compile(r"9+[6-9]|8{3,}|7{3,}")
 _LOW_CODE = re.compile(r"-(9+[6-9]|8{2,}|7{2,}|6{2,}|9)")

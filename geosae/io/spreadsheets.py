@@ -11,27 +11,37 @@ from python_calamine import CalamineWorkbook, SheetVisibleEnum
 from geosae.errors import InputError
 from geosae.io.columns import matching_columns
 from geosae.io.layout import SAMPLE_ROWS, find_header
-from geosae.io.numbers import Text
+from geosae.io.numbers import Text, spell
+from geosae.io.options import TableOptions
 from geosae.runtime.notices import listing, suggestion, warn
 
 
 def split_sheet(
-    path: Path, source: str, sheet: str | int | None, header_row: int | None, needed: Sequence[str]
+    path: Path, source: str, options: TableOptions, needed: Sequence[str]
 ) -> tuple[list[str], list[Text]]:
     """The header and the columns of the named sheet, or of the only one that fits."""
     with path.open("rb") as file:
         book = CalamineWorkbook.from_filelike(file)
+    sheet = options.sheet
     name = _only_table(book, source, needed) if sheet is None else _named(book, source, sheet)
-    rows = _rows(book, name)
-    place = find_header(rows[: max(SAMPLE_ROWS, header_row or 0)], source, header_row)
-    body = rows[place + 1 :]
-    columns = range(len(rows[place]))
-    return rows[place], [pa.array([row[k] for row in body], pa.string()) for k in columns]
+    rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+    head = [list(map(_spell, row)) for row in rows[: max(SAMPLE_ROWS, options.header_row or 0)]]
+    place = find_header(head, source, options.header_row)
+    columns = zip(*rows[place:], strict=True)
+    return head[place], [_column(cells[1:], options.decimal) for cells in columns]
 
 
-def _rows(book: CalamineWorkbook, name: str, most: int | None = None) -> list[list[str]]:
+def _rows(book: CalamineWorkbook, name: str, most: int) -> list[list[str]]:
     cells = book.get_sheet_by_name(name).to_python(skip_empty_area=False, nrows=most)
     return [[_spell(cell) for cell in row] for row in cells]
+
+
+def _column(cells: Sequence[Any], decimal: str | None) -> Text:
+    """True numbers take the decimal mark of any that were typed as text among them."""
+    typed = spell(pa.array([cell for cell in cells if isinstance(cell, str) and cell], pa.string()))
+    if typed.marks == {","} or (typed.ambiguous and decimal == ","):
+        cells = [_spell(c).replace(".", ",") if isinstance(c, float) else c for c in cells]
+    return pa.array(map(_spell, cells), pa.string())
 
 
 def _spell(cell: Any) -> str:

@@ -1,14 +1,11 @@
 """Reading a table from any file, however it was saved."""
 
-import codecs
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pydantic import AfterValidator, BeforeValidator, Field
 
 from geosae.errors import InputError
 from geosae.io.cells import as_typed, decimal_mark
@@ -17,11 +14,13 @@ from geosae.io.delimited import split_text
 from geosae.io.files import candidates, reading
 from geosae.io.labels import attach_labels, labels_in
 from geosae.io.layout import clean_cells, column_names, data_rows
-from geosae.io.missing import Missing, without_codes
+from geosae.io.missing import without_codes
 from geosae.io.numbers import Text
+from geosae.io.options import TableOptions
 from geosae.io.text import as_utf8
 from geosae.runtime.notices import listing
-from geosae.runtime.settings import Settings
+
+__all__ = ["TABLE_KINDS", "TableOptions", "apply_options", "read_table", "renamed"]
 
 _SHEETS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _SPSS_AND_SAS = (".sav", ".zsav", ".por", ".sas7bdat", ".xpt")
@@ -49,32 +48,6 @@ _NAMES = {
     "feather": "a Feather file",
     "dbase": "a dBase table",
 }
-
-
-def _known_encoding(name: str) -> str:
-    try:
-        return codecs.lookup(name).name
-    except LookupError:
-        raise ValueError(f'{name!r} is no encoding. Try "utf-8" or "cp1252".') from None
-
-
-def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str | int | float) else value
-
-
-Encoding = Annotated[str, AfterValidator(_known_encoding)]
-
-
-class TableOptions(Settings):
-    """What to say of a table when its file leaves it open. docs/inputs.md describes each key."""
-
-    sheet: str | int | None = None
-    header_row: int | None = Field(None, ge=1)
-    encoding: Encoding | None = None
-    separator: str | None = Field(None, pattern=r"^[\t -~]$")
-    decimal: Literal[".", ","] | None = None
-    missing: Annotated[Missing | None, BeforeValidator(_listed)] = None
-    day_first: bool | None = None
 
 
 def read_table(
@@ -111,7 +84,10 @@ def read_table(
         if kind in ("text", "sheet"):
             needed = [*(columns or ()), *ids, *expected]
             cells, separator = _read_cells(files[0], kind, source, options, needed)
-            mark = options.decimal or decimal_mark(cells.values(), separator)
+            # A sheet's true numbers say nothing of the mark in those that were typed as text.
+            mark = options.decimal or (
+                decimal_mark(cells.values(), separator) if separator else None
+            )
             codes = {found for name in ids for found in matching_columns(cells, name)}
             frame = pd.DataFrame(
                 {n: as_typed(cells[n], mark, is_id=n in codes) for n in choose(list(cells))}
@@ -158,7 +134,7 @@ def _read_cells(
     if kind == "sheet":
         from geosae.io.spreadsheets import split_sheet
 
-        header, cells = split_sheet(file, source, options.sheet, options.header_row, needed)
+        header, cells = split_sheet(file, source, options, needed)
         separator = ""
     else:
         data = as_utf8(file.read_bytes(), source, options.encoding)
@@ -174,7 +150,11 @@ def _read_cells(
 
 
 def _read_typed(
-    file: Path, kind: str, source: str, options: TableOptions, choose: Any
+    file: Path,
+    kind: str,
+    source: str,
+    options: TableOptions,
+    choose: Callable[[list[str]], list[str]],
 ) -> pd.DataFrame:
     if kind in ("stata", "spss"):
         from geosae.io.statistical import read_spss_or_sas, read_stata

@@ -11,6 +11,7 @@ from pyproj import Transformer
 
 from geosae.errors import InputError
 from geosae.io.columns import (
+    as_codes,
     as_dates,
     as_numbers,
     as_outcome,
@@ -22,7 +23,6 @@ from geosae.io.columns import (
 )
 from geosae.io.crs import WGS84, settle_crs
 from geosae.io.dhs import dhs_meaning
-from geosae.io.ids import as_ids
 from geosae.io.joining import DHS_CLUSTER, join_tables
 from geosae.io.labels import attach_labels, labels_in
 from geosae.io.missing import without_labelled_codes, without_odd_codes
@@ -115,7 +115,7 @@ def _clean(role: str, values: pd.Series, source: str, settings: SurveySettings) 
     if values.isna().all():
         raise InputError(f"{column_place(values, source)} is empty. Choose another for {role}.")
     if role in ID_ROLES:
-        return as_ids(values)
+        return as_codes(values, source)
     values = dhs_meaning(role, values, source)
     if role == "urban":
         return as_urban(values, source, settings.urban_code)
@@ -124,16 +124,18 @@ def _clean(role: str, values: pd.Series, source: str, settings: SurveySettings) 
     if role == "outcome" and settings.yes is not None:
         return as_outcome(values, source, settings.yes)
     values = without_labelled_codes(values, source)
-    if settings.missing is None and role in ("outcome", "weight", "size", "poverty_line"):
-        values = without_odd_codes(values, source)
+    look_for_codes = settings.missing is None
     if role == "outcome":
-        return as_outcome(values, source)
+        return as_outcome(without_odd_codes(values, source) if look_for_codes else values, source)
     numbers = as_numbers(values, source)
     if (negative := numbers < 0).any() and role != "poverty_line":
         raise InputError(
             f"{column_place(values, source)}, the {role}, is negative in "
-            f"{examples(numbers, negative)}. Correct those values, or remove the rows."
+            f"{examples(numbers, negative)}. Correct those values or, if they mean that it is "
+            "missing, list them under missing beside the path."
         )
+    if look_for_codes and role in ("weight", "size", "poverty_line"):
+        return without_odd_codes(numbers, source)
     return numbers
 
 

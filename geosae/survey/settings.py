@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
 from geosae.io.columns import Codes
-from geosae.io.tables import TableOptions
+from geosae.io.options import TableOptions
 from geosae.runtime.settings import InputPath
 
 ID_ROLES = ("cluster", "strata", "area", "subarea")

@@ -1,0 +1,235 @@
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pyproj import Transformer
+
+from geosae.errors import InputError
+from geosae.io.ids import match_ids
+from geosae.io.toml import read_toml
+from geosae.survey.displacement import Displacement
+from geosae.survey.loading import SurveySettings, load_survey
+from tests.io.forms import communes, with_warnings
+from tests.survey.dhs_files import dhs_downloads
+
+SURVEY = pd.DataFrame(
+    {
+        "hh": range(1, 21),
+        "ea": np.repeat([1, 2, 3, 4], 5),
+        "y": np.arange(20) * 10.5 + 100,
+        "w": 2.5,
+        "n": np.arange(20) % 7 + 1,
+        "lon": np.repeat([2.2, 2.4, 2.6, 2.8], 5),
+        "lat": np.repeat([7.5, 8.2, 8.8, 9.5], 5),
+    }
+)
+ROLES = {"outcome": "y", "weight": "w", "size": "n", "cluster": "ea", "lon": "lon", "lat": "lat"}
+HOUSEHOLDS, PLACES = SURVEY.drop(columns=["lon", "lat"]), SURVEY[["hh", "ea", "lon", "lat"]]
+
+
+def load(tmp_path, *tables, **settings):
+    paths = [f"file{number}.csv" for number in range(len(tables))]
+    for table, path in zip(tables, paths, strict=True):
+        table.to_csv(tmp_path / path, index=False)
+    parsed = SurveySettings.parse({"path": paths} | ROLES | settings, "p.toml", tmp_path)
+    return with_warnings(load_survey, parsed, communes().geometry)
+
+
+def changed(column, rows, value):
+    return SURVEY.assign(
+        **{column: SURVEY[column].astype(object).mask(SURVEY.index.isin(rows), value)}
+    )
+
+
+def test_columns_are_named_by_role(tmp_path):
+    survey, warnings = load(tmp_path, SURVEY, poverty_line=150)
+    assert list(survey.table) == ["outcome", "weight", "size", "cluster", "lon", "lat"]
+    assert (survey.table["cluster"][19], list(survey.raw), warnings) == ("4", list(SURVEY), "")
+
+
+def test_every_problem_is_in_one_error(tmp_path):
+    with pytest.raises(InputError) as refusal:
+        load(tmp_path, changed("w", [2], -1.5), size="members", outcome="Yy", lon="lat", lat="lon")
+    lines = str(refusal.value).splitlines()
+    told = [
+        "Did you mean 'y'",
+        "negative in 1 row: -1.5 in row 3",
+        "no column 'members'",
+        "swapped",
+    ]
+    assert all(
+        words in line and "file0.csv" in line for words, line in zip(told, lines, strict=True)
+    )
+
+
+def test_a_few_blank_weights_are_reported_and_many_are_refused(tmp_path):
+    survey, warnings = load(tmp_path, changed("w", [3], None))
+    assert list(survey.table.index) == list(survey.raw.index) == [*range(3), *range(4, 20)]
+    assert "blank in row 4. Those rows were left out" in warnings
+    with pytest.raises(InputError, match="the weight, is missing in 5 rows"):
+        load(tmp_path, changed("w", range(5), None))
+    with pytest.raises(InputError, match="the cluster, is missing in 1 row"):
+        load(tmp_path, changed("ea", [0], None))
+
+
+@pytest.mark.parametrize("code", [-99, 999999])
+def test_a_code_that_stands_out_is_reported_unless_the_user_decides(tmp_path, code):
+    survey, warnings = load(tmp_path, changed("y", [1], code))
+    assert survey.table["outcome"].isna().tolist() == (SURVEY.index == 1).tolist()
+    assert f"{code} stands out" in warnings
+    for missing, count in (([code], 19), ([], 20)):
+        survey, warnings = load(tmp_path, changed("y", [1], code), missing=missing)
+        assert (survey.table["outcome"].count(), warnings) == (count, "")
+
+
+def test_a_negative_weight_is_refused_even_if_it_looks_like_a_code(tmp_path):
+    with pytest.raises(InputError, match="negative"):
+        load(
+            tmp_path,
+            changed("w", [1], -99).assign(w=lambda table: table["w"] * (1 + (table["hh"] > 9))),
+        )
+
+
+def test_labels_mark_missing_amounts_and_name_areas(tmp_path):
+    table = pd.DataFrame({"y": [500, 98, 700], "d": [1, 2, 2]})
+    labels = {"y": {98: "Don't know"}, "d": {1: "Kandi", 2: "Ouesse"}}
+    pyreadstat.write_dta(table, tmp_path / "a.dta", variable_value_labels=labels)
+    survey, warnings = with_warnings(
+        load_survey, SurveySettings(path=tmp_path / "a.dta", outcome="y", area="d")
+    )
+    assert survey.table["outcome"].count() == 2 and "98 (Don't know)" in warnings
+    assert match_ids(survey.table["area"], communes()["name"]).tolist() == [
+        "Kandi",
+        "Ouèssè",
+        "Ouèssè",
+    ]
+
+
+def test_ids_that_a_spreadsheet_has_rounded_are_refused(tmp_path):
+    with pytest.raises(InputError, match=r"'1\.01011E\+11'.*digits"):
+        load(tmp_path, SURVEY.assign(ea="1.01011E+11"))
+
+
+def test_positions(tmp_path):
+    x, y = Transformer.from_crs(4326, 32631, always_xy=True).transform(SURVEY["lon"], SURVEY["lat"])
+    x[0] = y[0] = 0
+    survey, _ = load(tmp_path, SURVEY.assign(lon=x, lat=y), crs="EPSG:32631")
+    np.testing.assert_allclose(survey.table["lat"], SURVEY["lat"].mask(SURVEY.index == 0))
+    with pytest.raises(InputError, match="cannot be placed"):
+        load(tmp_path, SURVEY, lon=None, lat=None)
+
+
+@given(st.permutations(range(20)), st.sampled_from(["{}", "{:04}", "{}.0"]), st.booleans())
+def test_a_join_gives_the_same_survey_in_any_order_and_spelling(tmp_path, order, spelling, reverse):
+    places = PLACES.iloc[list(order)].assign(hh=lambda table: table["hh"].map(spelling.format))
+    joined, warnings = load(tmp_path, *[HOUSEHOLDS, places][:: -1 if reverse else 1], join="hh")
+    pd.testing.assert_frame_equal(joined.table, load(tmp_path, SURVEY)[0].table)
+    assert (list(joined.raw), warnings) == (list(SURVEY), "")
+
+
+@pytest.mark.parametrize(
+    ("places", "join"),
+    [
+        (PLACES, ["ea", "hh"]),
+        (PLACES.drop(columns="hh"), "ea"),
+        (
+            PLACES.drop(columns="hh").drop_duplicates().rename(columns={"ea": "grappe"}),
+            ["ea", "grappe"],
+        ),
+    ],
+)
+def test_other_keys(tmp_path, places, join):
+    assert load(tmp_path, HOUSEHOLDS, places, join=join)[0].table["lat"].equals(SURVEY["lat"])
+
+
+def test_unmatched_keys_are_listed_on_both_sides(tmp_path):
+    survey, warnings = load(tmp_path, HOUSEHOLDS, PLACES.replace({"hh": {20: 77}}), join="hh")
+    assert (len(survey.table), survey.table["lon"].count()) == (20, 19)
+    assert "1 row (20)" in warnings and "1 row (77)" in warnings
+
+
+@pytest.mark.parametrize(
+    ("places", "join", "told"),
+    [
+        (PLACES.replace({"ea": {4: 5}}), "hh", "'ea' is in both .* disagree in 5 rows"),
+        (PLACES, "ea", "several rows for the same ea"),
+        (PLACES.assign(hh=PLACES["hh"] + 100), "hh", "No key"),
+        (PLACES, [], "join is missing.*Both have: hh, ea"),
+        (PLACES, "hhh", "Did you mean 'hh'"),
+        (PLACES.drop(columns="hh"), "hh", r"file1\.csv has no column 'hh'"),
+    ],
+)
+def test_an_unsound_join_is_refused(tmp_path, places, join, told):
+    with pytest.raises(InputError, match=told):
+        load(tmp_path, HOUSEHOLDS, places, join=join)
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        {},
+        {"join": "hv001", "lon": "LONGNUM", "lat": "LATNUM"},
+        {"join": "DHSCLUST", "urban": "URBAN_RURA"},
+    ],
+)
+def test_dhs_files_as_downloaded(tmp_path, extra):
+    roles = {"outcome": "hv271", "weight": "hv005", "urban": "hv025", "date": "hv008"}
+    settings = SurveySettings(path=dhs_downloads(tmp_path), **roles | extra)
+    table = with_warnings(load_survey, settings, communes().geometry)[0].table
+    assert table.iloc[0].tolist() == [-1.5, 1.25, 2.2, 7.5, 1, pd.Timestamp("2017-12-15")]
+    np.testing.assert_array_equal(table["lat"][::2], [7.5, 8.5, 9.9, np.nan])
+    assert table["urban"][::2].tolist() == [1, 0, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("rule", "metres"),
+    [
+        ("DHS", (2000, 5000)),
+        (3, (3000, 3000)),
+        (["500 m", "2 km"], (500, 2000)),
+        ({"urban": 1, "rural": 4}, (1000, 4000)),
+    ],
+)
+def test_displacement(rule, metres):
+    parsed = Displacement.parse(
+        SurveySettings(path="a.csv", outcome="y", displacement=rule).displacement
+    )
+    assert (parsed.urban, parsed.rural) == metres
+
+
+@pytest.mark.parametrize(
+    ("settings", "told"),
+    [
+        ({"outcome": None}, "give outcome"),
+        ({"lon": "x"}, "both lon and lat"),
+        ({"displacement": 5000}, "kilometres"),
+        ({"encoding": "ansii"}, "no encoding"),
+    ],
+)
+def test_bad_settings(settings, told):
+    with pytest.raises(InputError, match=told):
+        SurveySettings.parse({"path": "a.csv", "outcome": "y"} | settings, "p.toml")
+
+
+def real_survey(shared, country):
+    project = read_toml(shared / "projects" / f"{country}.toml")
+    return load_survey(SurveySettings.parse(project["survey"], country, shared / "projects")).table
+
+
+def test_benin(shared):
+    table = real_survey(shared, "benin")
+    assert (len(table), table["cluster"].nunique()) == (8001, 670)
+    assert np.average(table["outcome"], weights=table["weight"] * table["size"]) == pytest.approx(
+        0.6995, abs=5e-5
+    )
+
+
+def test_malawi_s_two_stata_files(shared):
+    table = real_survey(shared, "malawi")
+    poor = table["outcome"] < table["poverty_line"]
+    assert (len(table), table["lon"].isna().sum(), table["area"][0]) == (2176, 113, "10101")
+    assert np.average(poor, weights=table["weight"] * table["size"]) == pytest.approx(
+        0.3293, abs=5e-5
+    )
