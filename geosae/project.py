@@ -24,7 +24,7 @@ from geosae.features.population import PopulationSettings
 from geosae.features.recipe import Feature, Kilometres, OneOrMore
 from geosae.geometry.subareas import MAX_CELLS
 from geosae.io.areas import AreaSettings
-from geosae.io.tables import Encoding, TableOptions
+from geosae.io.options import Encoding, TableOptions
 from geosae.io.toml import read_toml
 from geosae.models.base import Estimator
 from geosae.models.benchmarking import BenchmarkSettings
@@ -32,7 +32,7 @@ from geosae.models.registry import configure, estimator_class
 from geosae.report.outputs import OutputSettings
 from geosae.runtime.notices import listing, warn
 from geosae.runtime.settings import InputPath, Settings
-from geosae.survey.loading import SurveySettings
+from geosae.survey.settings import SurveySettings
 
 FORMAT_VERSION = 1
 ProjectSource = str | PathLike[str] | Mapping[str, Any]

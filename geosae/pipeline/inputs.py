@@ -153,7 +153,7 @@ def _read_population(inputs: Inputs) -> None:
     elif settings and settings.catalog:
         check_catalog_population(settings, inputs.year)
     elif settings:
-        inputs.files += input_files(settings.as_feature())
+        inputs.files += settings.files()
         if inputs.areas is not None:
             check_population(settings, inputs.areas)
 

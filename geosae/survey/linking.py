@@ -207,5 +207,5 @@ def _report(survey: pd.DataFrame, rows: pd.Series, source: str, note: str) -> No
         clusters = survey["cluster"][rows].unique()
         where = f"in {counted(len(clusters), 'cluster')} ({listing(sorted(map(str, clusters)))})"
     else:
-        where = f"(rows {listing(np.flatnonzero(rows) + 1)})"
+        where = f"(rows {listing(survey.index[rows] + 1)})"
     warn(f"{source}: households that {note}: {rows.sum():,}, {where}.")
