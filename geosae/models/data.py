@@ -31,6 +31,9 @@ class Survey:
     candidates
         For positions known only roughly: a table with the columns `place`, `subarea` and `weight`.
         The `subarea` column of the survey then holds places.
+    covariates
+        With subareas: covariates for which the survey's own column replaces the subarea's value,
+        such as rainfall before the interview.
 
     Examples
     --------
@@ -52,6 +55,7 @@ class Survey:
     effective_size: str | None = None
     fpc: str | None = None
     candidates: pd.DataFrame | None = field(default=None, repr=False)
+    covariates: Sequence[str] = ()
 
 
 @dataclass(frozen=True, eq=False)

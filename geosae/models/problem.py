@@ -97,6 +97,13 @@ class Problem:
     # With a streamed census, `units` holds only each area's means, and `chunks` its households.
     census: Streamed | None = None
     outcome_name: str = "outcome"  # the survey's column, for messages
+    # Covariates whose `sample.x` is the survey's own, and not `links @ units.x`.
+    own_covariates: frozenset[str] = frozenset()
+
+    @property
+    def own_columns(self) -> Ints:
+        """The positions of `own_covariates`."""
+        return np.flatnonzero([name in self.own_covariates for name in self.covariates])
 
     @cached_property
     def outcome(self) -> Literal["binary", "share", "continuous"]:

@@ -16,9 +16,9 @@ Numbers = Floats | float
 
 # The trapezoid rule converges as fast as Gauss-Hermite here, and copes better with kinks.
 _REACH = 7.0
-_NORMAL_NODES = np.linspace(-_REACH, _REACH, 41)
+_NORMAL_NODES = np.linspace(-_REACH, _REACH, 29)
 _NORMAL_WEIGHTS = np.exp(-(_NORMAL_NODES**2) / 2) / np.exp(-(_NORMAL_NODES**2) / 2).sum()
-_TAIL_NODES, _TAIL_WEIGHTS = np.polynomial.legendre.leggauss(24)
+_TAIL_NODES, _TAIL_WEIGHTS = np.polynomial.legendre.leggauss(18)
 _MOST_KNOTS = 200
 
 

@@ -60,7 +60,7 @@ def _in_memory(
     households, sample = read_sample(survey, areas)
     table, units = rows.sorted_rows(population, table, area)
     problem = _outline(survey, population, table, sample, units, areas, indicators)
-    carried = _carried(population, households, problem)
+    carried = _carried(survey, population, households, problem)
     clusters = rows.CensusClusters.of(population, survey, households)
     units = rows.with_households(population, units, sample, problem.level == "census")
     units = replace(units, coordinates=_coordinates(population, table, units))
@@ -91,7 +91,7 @@ def _in_memory(
         sample=replace(sample, x=(sources @ x)[place]),
         units=replace(units, x=x),
     )
-    if problem.level == "census":
+    if problem.level != "area":
         problem = _with_own_covariates(problem, covariates, carried, households)
     return with_lines(problem, units.line is not None and _varies(units.line, units.area))
 
@@ -165,10 +165,19 @@ def _outline(
     return problem
 
 
-def _carried(population: Population, households: Table, problem: Problem) -> list[str]:
+def _carried(
+    survey: Survey, population: Population, households: Table, problem: Problem
+) -> list[str]:
     """The covariates that the survey holds itself."""
-    names = population.covariates if problem.level == "census" else ()
-    return [name for name in names if matching_columns(households.frame, name)]
+    if problem.level == "census":
+        return [name for name in population.covariates if matching_columns(households.frame, name)]
+    names = [survey.covariates] if isinstance(survey.covariates, str) else survey.covariates
+    if unknown := [name for name in names if name not in population.covariates]:
+        raise InputError(
+            f"The survey's covariates name {listing(unknown)}, which the population's do not. "
+            "Add them there, with the values to predict from."
+        )
+    return list(names)
 
 
 def _covariate(
@@ -183,7 +192,7 @@ def _covariate(
 def _with_own_covariates(
     problem: Problem, covariates: Sequence[Covariate], carried: Sequence[str], households: Table
 ) -> Problem:
-    """Put the survey's own values in place of its areas' means."""
+    """Put the survey's own values in place of the population's."""
     own = [covariate for covariate in covariates if covariate.name in carried]
     is_own = np.isin(problem.covariates, coding.column_names(own))
     sample, units = problem.sample, problem.units
@@ -192,7 +201,10 @@ def _with_own_covariates(
         if count == len(x):
             households.fail(name, "is empty. Remove it from the covariates.")
     sample.x[:, is_own] = np.where(np.isnan(x), sample.x[:, is_own], x)
-    coding.warn_of_gaps(gaps, SURVEY)
+    if problem.level == "subarea":
+        coding.warn_of_gaps(gaps, SURVEY, "the subarea's value")
+        return replace(problem, own_covariates=frozenset(coding.column_names(own)))
+    coding.warn_of_gaps(gaps, SURVEY, "the area's mean in the population")
 
     # A slope learnt from areas' means does not hold between the households of an area.
     lacking = [c for c in np.flatnonzero(~is_own) if not problem.is_constant_in_areas(c)]

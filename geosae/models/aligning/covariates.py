@@ -150,10 +150,9 @@ def fill_gaps(x: Floats, area: Ints, means: Floats) -> None:
     x[rows, columns] = means[area[rows], columns]
 
 
-def warn_of_gaps(gaps: Mapping[str, int], source: str) -> None:
+def warn_of_gaps(
+    gaps: Mapping[str, int], source: str, filling: str = "the area's mean, or else the country's"
+) -> None:
     """Say which columns had how many gaps."""
     if found := [f"{name} ({counted(count, 'row')})" for name, count in gaps.items() if count]:
-        warn(
-            f"Gaps in {source} were filled with the area's mean in the population, or else the "
-            f"country's: {listing(found, most=30)}."
-        )
+        warn(f"Gaps in {source} were filled with {filling}: {listing(found, most=30)}.")

@@ -101,7 +101,9 @@ class NestedErrorEstimator(Estimator):
     def _population(self, conditional: bool = True) -> Iterator[Cells]:
         """The population's rows. Once they are all read, warns of any far beyond the survey."""
         problem, design = self.problem_, self.design_
-        seen = design.x if self.fitter_.locations is None else self.fitter_.locations.x
+        seen = design.x
+        if self.fitter_.locations is not None:
+            seen = np.vstack([seen, self.fitter_.locations.x])
         lowest, highest = seen.min(axis=0), seen.max(axis=0)
         self.beyond_: Floats = np.zeros(len(problem.areas))
         for cells in population_cells(problem, design, self.nesting_, self.effects, conditional):

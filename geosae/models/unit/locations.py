@@ -22,6 +22,7 @@ class Locations:
     site: Ints  # of each survey row
     chances: sparse.csr_array  # sites by candidates
     x: Floats  # of the candidates, in the design's columns
+    offset: Floats  # of each survey row, from its own covariates
     spread: Floats  # the covariance of a site's true covariates, averaged over the survey
 
     @classmethod
@@ -38,10 +39,11 @@ class Locations:
         candidates = np.unique(chances.indices)
         chances = chances[:, candidates]
         x = design.apply(problem.units.x[candidates])
+        x[:, 1 + np.flatnonzero(np.isin(design.columns, problem.own_columns))] = 0
         mass = np.bincount(sites.group) / len(sample.y)
         means = chances @ x
         spread = (x.T * (mass @ chances)) @ x - (means.T * mass) @ means
-        return cls(sites.group, chances, x, spread)
+        return cls(sites.group, chances, x, design.x - means[sites.group], spread)
 
     def variance(self, coefficients: Floats) -> float:
         """How much the doubt adds to the variance of the predictor."""
@@ -52,4 +54,5 @@ class Locations:
         starts = self.chances.indptr
         targets = np.arange(len(starts) - 1) + rng.random(len(starts) - 1)
         entry = np.searchsorted(np.cumsum(self.chances.data), targets)
-        return self.x[self.chances.indices[entry.clip(starts[:-1], starts[1:] - 1)][self.site]]
+        candidate = self.chances.indices[entry.clip(starts[:-1], starts[1:] - 1)]
+        return self.x[candidate[self.site]] + self.offset

@@ -13,7 +13,7 @@ from geosae.models.unit.families import Gaussian
 from geosae.models.unit.model import Model, Rows
 from geosae.models.unit.standins import StandIns, stratified_normals
 
-# Quadrature holds some forty numbers for each row.
+# Quadrature holds some thirty numbers for each row.
 _ROWS_AT_ONCE = 10_000
 
 

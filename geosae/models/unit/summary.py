@@ -63,8 +63,9 @@ def _notes(estimator: NestedErrorEstimator) -> list[str]:
         scale = "The outcome is yes or no, so the model is logistic"
     elif estimator.transform == "auto":
         scale += ", which suits the outcome best"
+    method = _LIKELIHOODS[found["variance_method"]]
     notes = [
-        f"A nested-error model with effects of {levels}, by {_LIKELIHOODS[found['variance_method']]}.",
+        f"A nested-error model with effects of {levels}, by {method}.",
         scale + ".",
     ]
     if estimator.select:
