@@ -1,6 +1,7 @@
 """Data with a known truth, drawn from each area-level model. A world maps a stream to both."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -113,10 +114,15 @@ def build(y: Floats, area: Ints, cluster: Ints, x: Floats, home: Ints, size: Flo
     return Problem(
         level="census",
         sample=Sample(y, unused, area, ones, ones, cluster, np.zeros(len(y), np.intp)),
-        units=Units(x, home, size, share, size, pd.RangeIndex(len(home))),
-        areas=pd.RangeIndex(count),
+        units=Units(x, home, size, share, size, _ids(len(home))),
+        areas=_ids(count),
         covariates=tuple(f"x{column}" for column in range(x.shape[1])),
         indicators=parse_indicators("mean", has_line=False),
         region=np.arange(count) % REGIONS,
-        regions=pd.RangeIndex(REGIONS),
+        regions=_ids(REGIONS),
     )
+
+
+@cache
+def _ids(count: int) -> pd.Index:
+    return pd.Index([f"{code:05}" for code in range(count)])

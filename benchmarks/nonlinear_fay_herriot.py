@@ -15,6 +15,7 @@ from geosae.models.base import Estimator
 from geosae.models.direct import Direct
 from geosae.models.estimates import fit_estimates
 from geosae.models.problem import Floats
+from geosae.runtime.notices import collect_warnings
 from geosae.runtime.parallel import single_threaded
 
 SAMPLES = 5
@@ -54,7 +55,8 @@ def speed() -> None:
     x = rng.normal(size=(9000, 5))
     truth = np.sin(x[:, 0]) + x[:, 1] * x[:, 2] / 2 + 0.5 * rng.normal(size=len(x))
     problem = worlds.ready(x, truth, rng.uniform(0.1, 1, len(x)), rng)
-    assert (sampling := problem.sample.variance) is not None
+    sampling = problem.sample.variance
+    assert sampling is not None
     nodes = special.expit(rng.normal(size=100) + x @ rng.normal(size=(5, 100)))
     model = NonlinearFayHerriot(draws=2000 - 100 * CHAINS, burn_in=100)
     with single_threaded():
@@ -83,7 +85,8 @@ def sri_lanka(outcome: str, every_covariate: bool) -> list[dict[str, object]]:
         problem = worlds.ready(x, truth, variance, rng)
         for label, model in models.items():
             estimates = fit_estimates(problem, replace(model), sample)
-            assert (found := estimates.uncertainty) is not None
+            found = estimates.uncertainty
+            assert found is not None
             lower, upper = found.lower[:, 0], found.upper[:, 0]
             missed_by = np.abs(truth - np.clip(truth, lower, upper))
             mse = np.mean((estimates.estimate[:, 0] - truth) ** 2)
@@ -99,7 +102,8 @@ def sri_lanka(outcome: str, every_covariate: bool) -> list[dict[str, object]]:
 def main() -> None:
     speed()
     cases = [("y_index", False), ("y_index", True), ("y_kerosene", True)]
-    print_table([row for case in cases for row in sri_lanka(*case)])
+    with collect_warnings(forward=False):  # about covariates that repeat others
+        print_table([row for case in cases for row in sri_lanka(*case)])
 
 
 if __name__ == "__main__":

@@ -59,6 +59,8 @@ def asset_index(
     names = list(dict.fromkeys(find_column(data, name, source) for name in listed))
     if len(names) < 2:
         raise InputError(f"{source}: an asset index needs two assets or more. List their columns.")
+    if blank := [name for name in names if as_ids(data[name]).isna().all()]:
+        raise InputError(f"{source}: the assets {listing(blank)} are blank. Leave them out.")
     parts = [_columns(data[name], source) for name in names]
     table = pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
     x, answered = table.to_numpy(float), table.notna().any(axis=1).to_numpy()
@@ -67,7 +69,7 @@ def asset_index(
         raise InputError(f"{source}: no household has both a weight and an answer on its assets.")
     share = share / share.sum()
     if (incomplete := answered & np.isnan(x).any(axis=1)).any():
-        gaps = [name for name, part in zip(names, parts, strict=True) if part.isna().any(axis=None)]
+        gaps = [n for n, p in zip(names, parts, strict=True) if p.iloc[answered, 0].isna().any()]
         warn(
             f"{source}: the asset index uses the mean for the missing answers of "
             f"{counted(int(incomplete.sum()), 'household')}, in {listing(gaps)}."
@@ -104,7 +106,7 @@ def _columns(values: pd.Series, source: str) -> pd.DataFrame:
     """One column of numbers, or one for each category."""
     codes, labels = as_ids(values), labels_of(values)
     named = codes.replace(labels)
-    is_worded = named.dropna().str.contains(r"[^\W\d_]").mean() > 0.5
+    is_worded = named.dropna().str.contains(r"[^\W\d_e]").mean() > 0.5  # e: as in 1e-5
     try:
         numbers = as_outcome(values, source)
         if not is_worded or numbers.dropna().isin([0, 1]).all():

@@ -49,7 +49,7 @@ class _Targets:
     groups: Ints  # of each area
     names: pd.Index
     value: Floats  # NaN where there is none
-    se: Floats
+    se: Floats  # the same
     covered: np.ndarray  # by area: whether `value` speaks for it
 
 
@@ -136,7 +136,7 @@ def _stated_targets(problem: Problem, given: float | dict[str, float]) -> _Targe
         )
     value = np.full(len(names), np.nan)
     value[codes] = list(given.values())
-    return _Targets(groups, names, value, np.zeros(len(names)), np.ones(len(groups), bool))
+    return _Targets(groups, names, value, 0 * value, np.ones(len(groups), bool))
 
 
 def _move_areas(

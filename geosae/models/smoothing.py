@@ -17,6 +17,7 @@ from geosae.models.direct import DirectEstimates
 from geosae.models.problem import Floats, Problem
 from geosae.runtime.notices import warn
 
+_NEGLIGIBLE = 1e-14
 _POWERS = np.linspace(0, 2, 21)
 _PENALTIES = np.logspace(-3, 3, 13)
 # An expected level stays this part of the way from a bound to the overall mean.
@@ -48,6 +49,12 @@ def smooth_variances(
     return np.where(np.isnan(direct.estimate), np.nan, np.column_stack(columns))
 
 
+def is_usable(variance: Floats) -> np.ndarray:
+    """Whether each variance is known, and more than a zero with rounding error."""
+    positive = variance[variance > 0]
+    return variance > (_NEGLIGIBLE * np.quantile(positive, 0.9) if len(positive) else 0)
+
+
 def expected_levels(problem: Problem, direct: DirectEstimates, x: Floats | None) -> Floats:
     """What each domain's estimates should be, judged from the other domains alone.
 
@@ -70,8 +77,8 @@ def expected_levels(problem: Problem, direct: DirectEstimates, x: Floats | None)
 
 
 def _held_out_ridge(x: Floats, y: Floats, weight: Floats) -> Floats:
-    # Ranks keep one extreme covariate from setting a level.
-    ranks = stats.rankdata(x, axis=0) / len(x)
+    # Ranks keep one extreme covariate from setting a level. Single precision keeps ties tied.
+    ranks = stats.rankdata(x.astype(np.float32), axis=0) / len(x)
     root = np.sqrt(weight / weight.sum())
     centred = ranks - root**2 @ ranks
     basis, singular, _ = np.linalg.svd(root[:, None] * centred, full_matrices=False)
@@ -133,7 +140,7 @@ def _pooled(
 
 def _of_ready_estimates(direct: DirectEstimates, base: Floats) -> Floats:
     variance, size = direct.variance[:, 0], direct.effective_size[:, 0]
-    usable = variance > 0
+    usable = is_usable(variance)
     if not usable.any():
         raise InputError(
             "No ready estimate has a variance above zero. Set variance to the column of squared "

@@ -7,6 +7,7 @@ from itertools import pairwise
 from typing import Literal, Protocol
 
 import numpy as np
+from scipy import special
 
 from geosae.errors import InputError
 from geosae.models.area.evidence import Domains, Evidence
@@ -18,6 +19,7 @@ from geosae.models.uncertainty import Uncertainty
 from geosae.runtime.notices import counted, listing, warn
 
 _FEWEST_ESTIMATES = 3
+_FEWEST_DEGREES_OF_FREEDOM = 4
 
 
 class IndicatorFit(Protocol):
@@ -144,6 +146,12 @@ def in_poverty_order(problem: Problem, values: Floats) -> Floats:
     for (_, wider), (_, narrower) in pairwise(sorted(measures)):
         values[:, narrower] = np.minimum(values[:, narrower], values[:, wider])
     return values
+
+
+def critical_values(mse: Floats, doubt: Floats) -> Floats:
+    """Student's t for 95% intervals (Satterthwaite 1946), given each MSE's standard error."""
+    freedom = 2 * mse**2 / np.maximum(doubt**2, 1e-6 * mse**2 + 1e-300)
+    return special.stdtrit(np.maximum(freedom, _FEWEST_DEGREES_OF_FREEDOM), 0.975)
 
 
 def warn_of_zero_variance(name: str) -> None:

@@ -32,6 +32,11 @@ class Prediction:
         """The MSE if the variances were known."""
         return self.conditional + (self.loadings**2).sum(axis=1)
 
+    @property
+    def variance_cv(self) -> float:
+        """The standard error of the effects' estimated variance, over that variance."""
+        return float(np.sqrt(2 / max(self.shrinkage @ self.shrinkage, 1e-300)))
+
     def errors(self, rng: np.random.Generator, count: int) -> Floats:
         """Draws by areas, with the correlation between areas that the model implies."""
         own = rng.standard_normal((count, len(self.mean)))

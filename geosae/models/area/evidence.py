@@ -10,12 +10,9 @@ from geosae.errors import InputError
 from geosae.models.area.scales import Scale
 from geosae.models.direct import DirectEstimates
 from geosae.models.problem import Floats, Ints, Problem, Sample
-from geosae.models.smoothing import expected_levels, smooth_variances
+from geosae.models.smoothing import expected_levels, is_usable, smooth_variances
 from geosae.models.unit.design import Design, independent_columns
 from geosae.runtime.notices import counted, listing, warn
-
-# A variance this far below the others is a zero with rounding error.
-_NEGLIGIBLE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +48,8 @@ class Evidence:
         if scale.name == "arcsine" and problem.sample.variance is not None:
             sampling = 1 / (4 * direct.effective_size[rows, column])
         if not smooth:
-            usable = variance > _NEGLIGIBLE * np.median(variance[variance > 0].tolist() or [0])
-            own = np.where(usable & scale.is_inside(y), scale.variance(variance, y), np.nan)
+            usable = is_usable(variance) & scale.is_inside(y)
+            own = np.where(usable, scale.variance(variance, y), np.nan)
             sampling = np.where(np.isnan(sampling), own, sampling)
         if (lacking := np.isnan(sampling)).any():
             pooled = smooth_variances(problem, direct, domains.x, subareas=domains.are_subareas)

@@ -7,14 +7,14 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from geosae.models.area.area_variance import LI_LAHIRI_METHODS, Method
-from geosae.models.area.base import DirectEstimateModel, warn_of_zero_variance
+from geosae.models.area.base import DirectEstimateModel, critical_values, warn_of_zero_variance
 from geosae.models.area.eblup import IndependentEffects, Prediction
 from geosae.models.area.evidence import Evidence, coefficient_table, design_rows
 from geosae.models.area.spatial import SpatialEffects, proximity
 from geosae.models.base import ModelSummary
 from geosae.models.bootstrap import bootstrap_errors
 from geosae.models.problem import Floats
-from geosae.models.uncertainty import DRAWS, Z95, Uncertainty
+from geosae.models.uncertainty import DRAWS, Uncertainty
 from geosae.models.unit.design import Design
 
 BackTransform = Literal["expected", "crude", "naive"]
@@ -128,7 +128,10 @@ class _Fit:
             mse, reported = self._analytic_mse()
             errors = self.plausible.prediction.errors(np.random.default_rng(seed), DRAWS)
             errors *= np.sqrt(mse / np.maximum(np.mean(errors**2, axis=0), 1e-300))
-        lower, upper = (self.evidence.back(mean + z * np.sqrt(mse)) for z in (-Z95, Z95))
+        assumed = self.plausible.prediction
+        doubt = assumed.conditional * (1 - assumed.shrinkage) * assumed.variance_cv
+        reach = critical_values(mse, doubt) * np.sqrt(mse)
+        lower, upper = self.evidence.back(mean - reach), self.evidence.back(mean + reach)
         return Uncertainty(np.sqrt(reported), lower, upper, scale.inverse(mean - errors))
 
     def simulate(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
@@ -150,9 +153,8 @@ class _Fit:
         parameters: dict[str, Any] = {"variance_method": effects.method}
         if isinstance(effects, SpatialEffects):
             parameters["spatial_correlation"] = effects.correlation
-        se = np.sqrt(2 / np.sum((effects.variance + effects.sampling) ** -2.0))
         return ModelSummary(
-            notes=[_VAGUE_VARIANCE] if se > effects.variance / 2 else [],
+            notes=[_VAGUE_VARIANCE] if prediction.variance_cv > 0.5 else [],
             parameters=parameters,
             variances={"area": effects.variance},
             coefficients=coefficient_table(

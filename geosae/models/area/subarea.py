@@ -8,7 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from geosae.errors import InputError
-from geosae.models.area.base import DirectEstimateModel, in_poverty_order, warn_of_zero_variance
+from geosae.models.area.base import (
+    DirectEstimateModel,
+    critical_values,
+    in_poverty_order,
+    warn_of_zero_variance,
+)
 from geosae.models.area.evidence import Domains, Evidence, coefficient_table, design_rows
 from geosae.models.area.two_levels import Method, Targets, TwoLevelEffects
 from geosae.models.base import ModelSummary
@@ -141,11 +146,16 @@ class _Fit:
         return replace(self.effects, method="amrl").fitted()
 
     def uncertainty(self, replicates: int, seed: int) -> Uncertainty:
+        areas = self._linearised_areas()
         if replicates:
             errors = bootstrap_errors(self, replicates, seed)[..., 0]
         else:
-            errors = self._analytic_errors(np.random.default_rng(seed))
-        return Uncertainty.from_errors(self.estimate, errors, self.evidence.bounds)
+            errors = self._analytic_errors(areas, np.random.default_rng(seed))
+        mse, estimate = np.mean(errors**2, axis=0), self.estimate
+        doubt = np.sqrt(self.plausible.sensitivity(areas, TwoLevelEffects.conditional))
+        reach = critical_values(mse, doubt) * np.sqrt(mse)
+        lower, upper = np.clip([estimate - reach, estimate + reach], *self.evidence.bounds)
+        return Uncertainty(np.sqrt(mse), lower, upper, estimate - errors)
 
     def simulate(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """New direct estimates, and the areas' true means."""
@@ -177,13 +187,14 @@ class _Fit:
             shrinkage=effects.shrinkage,
         )
 
-    def _analytic_errors(self, rng: np.random.Generator) -> Floats:
+    def _analytic_errors(self, areas: Targets, rng: np.random.Generator) -> Floats:
         """Draws whose mean square is the second-order MSE of each area."""
-        model, areas = self.plausible, self._linearised_areas()
+        model = self.plausible
         own = model.conditional(areas) + (model.mean(areas) - self.effects.mean(areas)) ** 2
         if model is self.effects:
-            # The plug-in variance is too small by as much again, unless the fit is adjusted.
-            own += (2 if model.method == "reml" else 1) * model.variance_error(areas)
+            # Kackar and Harville (1984). REML's plug-in variance is too small by as much again.
+            from_variances = model.sensitivity(areas, TwoLevelEffects.mean)
+            own += (2 if model.method == "reml" else 1) * from_variances
         loadings = model.loadings(areas)
         errors = np.sqrt(own) * rng.standard_normal((DRAWS, len(own)))
         errors += rng.standard_normal((DRAWS, loadings.shape[1])) @ loadings.T

@@ -4,6 +4,7 @@ A place is a sampled subarea, or a cluster known only to lie in one of several. 
 are independent, so every formula is a sum over an area's places and the cost is linear.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, Self
@@ -124,11 +125,10 @@ class TwoLevelEffects:
         """Times standard normals, the errors that come from the coefficients."""
         return (targets.x - self._effects(targets, self.x)) @ np.linalg.cholesky(self.covariance)
 
-    def variance_error(self, targets: Targets) -> Floats:
-        """What estimating the two variances adds to the MSE (Kackar and Harville 1984).
+    def sensitivity(self, targets: Targets, of: Callable[[Self, Targets], Floats]) -> Floats:
+        """The variance that estimating the two variances gives to `mean` or `conditional`.
 
-        Each area's own residuals stand in for their expected squares, and the derivatives are
-        taken across a standard error either way.
+        The derivatives are taken across a standard error either way.
         """
         w, w2, w3 = (self.members @ self._weight**power for power in (1, 2, 3))
         left, kept = self._left, 1 - self.shrinkage
@@ -139,7 +139,7 @@ class TwoLevelEffects:
         centre = np.array([self.area_variance, self.subarea_variance])
         error = np.zeros(len(targets.area))
         for step in (vectors * np.sqrt(np.maximum(values, 0))).T:
-            up, down = (self.at(np.maximum(centre + s, 0)).mean(targets) for s in (step, -step))
+            up, down = (of(self.at(np.maximum(centre + s, 0)), targets) for s in (step, -step))
             error += (up - down) ** 2 / 4
         return error
 

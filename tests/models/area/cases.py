@@ -1,6 +1,7 @@
 """Helpers that turn tables into fitted estimates, and read the reference results."""
 
 import json
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,9 @@ from geosae.models.aligning import align
 from geosae.models.data import Population, Survey
 from geosae.models.estimates import fit_estimates
 from geosae.runtime.notices import collect_warnings
+from geosae.synthetic.tables import demo_tables
+
+_demo_tables = cache(demo_tables)
 
 
 def read_input(shared, name):
@@ -56,3 +60,14 @@ def area_table(areas=60, unsampled=10, effect=1.0, seed=0):
     table["y"] = table["truth"] + np.sqrt(table["v"]) * rng.normal(size=areas)
     table.loc[: unsampled - 1, ["y", "v"]] = np.nan
     return table
+
+
+def demo_problem(indicators):
+    """The demo country's households and subareas, with consumption as the outcome."""
+    households, cells = _demo_tables()
+    design = {"weight": "weight", "size": "members", "cluster": "cluster", "strata": "stratum"}
+    survey = Survey(households, "consumption", "area", "subarea", poverty_line=700, **design)
+    covariates = ["lights", "ndvi", "built", "road_km"]
+    population = Population(cells, "area", covariates, "subarea", "people", region="region")
+    with collect_warnings(forward=False):
+        return align(survey, population, indicators)
