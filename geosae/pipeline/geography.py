@@ -27,13 +27,13 @@ def build_geography(inputs: Inputs) -> Geography:
     assert not isinstance(population, PopulationTable)
     with stage("Making subareas"):
         subareas = _subareas(inputs)
+    interviews = None if inputs.survey is None else inputs.survey.table.get("date")
     provenance = {}
     if any(feature.catalog for feature in features) or (population and population.catalog):
         with stage("Fetching from the catalog"):
-            fetched = fetch_all(features, population, subareas, inputs.year)
+            fetched = fetch_all(features, population, subareas, inputs.year, interviews)
         features, population, provenance = fetched.features, fetched.population, fetched.sources
     with stage("Building covariates"):
-        interviews = None if inputs.survey is None else inputs.survey.table.get("date")
         covariates = build_covariates(
             subareas,
             features,

@@ -98,7 +98,7 @@ def link_households(inputs: Inputs, subareas: gpd.GeoDataFrame, link: Link | Non
         ids = match_ids(table["area"], inputs.areas["area"], inputs.areas["name"])
         table = table.assign(area=ids.fillna(table["area"]))
     rule = Displacement.parse(settings.displacement)
-    return link_survey(table, subareas, rule, link or settings.link, inputs.survey.source)
+    return link_survey(table, subareas, rule, link or settings.link, settings.path[0].name)
 
 
 def _with_outcome(inputs: Inputs) -> pd.DataFrame:

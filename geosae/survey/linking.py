@@ -64,9 +64,9 @@ def link_survey(
     households["subarea"] = households["place"].map(likeliest)
 
     notes = {
-        "lie farther from their stated area than the displacement allows. The area code was "
+        "lay farther from the stated area than the displacement allows. The area code was "
         "trusted, with the nearest inhabited subarea in it": places.index[places["contradicted"]],
-        "have no inhabited subarea within reach, and took the nearest inhabited one": stranded,
+        "had no inhabited subarea within reach, and took the nearest inhabited one": stranded,
     }
     for note, which in notes.items():
         _report(survey, households["place"].isin(which), source, note)
@@ -131,7 +131,7 @@ def _positions(survey: pd.DataFrame, source: str) -> pd.DataFrame:
     ordered = position.sort_values(["lon", "lat"])
     filled = position.fillna(ordered.groupby(survey["cluster"]).transform("first"))
     borrowed = position["lon"].isna() & filled["lon"].notna()
-    _report(survey, borrowed, source, "have no position, and took their cluster's")
+    _report(survey, borrowed, source, "had no position, and took the cluster's")
     return filled
 
 
@@ -189,13 +189,13 @@ def _report_fates(survey: pd.DataFrame, fate: pd.Series, source: str) -> None:
             "boundaries' ids, or that lon and lat hold positions in the same country."
         )
     notes = {
-        NOT_PLACED: "have neither a known area nor a position, and were left out",
-        TOO_FAR: "lie farther outside the country than the displacement allows, and were left "
-        "out. If positions were displaced, say so with [survey] displacement",
-        FROM_OUTSIDE: "lie just outside the country, and were given to the nearest area",
+        NOT_PLACED: "had neither a known area nor a position, and had to be left out",
+        TOO_FAR: "lay farther outside the country than the displacement allows, and had to be "
+        "left out. If positions were displaced, say so with [survey] displacement",
+        FROM_OUTSIDE: "lay just outside the country, and went to the nearest area",
     }
     if "lon" in survey or "subarea" in survey:
-        notes[AREA_ONLY] = "have an area but no position, and take their area's mean covariates"
+        notes[AREA_ONLY] = "had an area but no position, and took the area's mean covariates"
     for which, note in notes.items():
         _report(survey, fate == which, source, note)
 
@@ -204,8 +204,10 @@ def _report(survey: pd.DataFrame, rows: pd.Series, source: str, note: str) -> No
     if not rows.any():
         return
     if "cluster" in survey:
-        clusters = survey["cluster"][rows].unique()
-        where = f"in {counted(len(clusters), 'cluster')} ({listing(sorted(map(str, clusters)))})"
+        clusters = sorted(
+            map(str, survey["cluster"][rows].unique()), key=lambda id_: (len(id_), id_)
+        )
+        where = f"in {counted(len(clusters), 'cluster')} ({listing(clusters, most=30)})"
     else:
         where = f"(rows {listing(survey.index[rows] + 1)})"
-    warn(f"{source}: households that {note}: {rows.sum():,}, {where}.")
+    warn(f"{source}: {counted(rows.sum(), 'household')} {where} {note}.")

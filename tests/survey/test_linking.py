@@ -112,7 +112,7 @@ def test_households_without_a_position(subareas):
     fates = [linking.BY_POSITION, linking.BY_POSITION, linking.AREA_ONLY, linking.NOT_PLACED]
     assert households["fate"].tolist() == fates
     assert households["place"].isna().tolist() == [False, False, True, True]
-    assert "left out: 1, in 1 cluster (c)" in messages
+    assert "1 household in 1 cluster (c) had neither" in messages
 
 
 def test_a_subarea_code_needs_no_position(subareas):
