@@ -18,6 +18,7 @@ from benchmarks.harness import print_table
 from geosae.models.aligning import align
 from geosae.models.estimates import fit_estimates
 from geosae.models.problem import Floats, Problem
+from geosae.runtime.notices import collect_warnings
 from geosae.runtime.parallel import parallel_map
 
 AREAS, HOUSEHOLDS = 50, 1000
@@ -71,7 +72,8 @@ def one_population(scenario: Scenario, number: int) -> Floats:
     """The truth, the errors of MERF and BHF, and MERF's estimated MSE, by area."""
     problem, truth = scenario.draw(np.random.default_rng(number))
     merf = fit_estimates(problem, geosae.MERF(mtry=1, bootstrap=REPLICATES, corrections=2), number)
-    bhf = fit_estimates(problem, geosae.BHF(bootstrap=0), number)
+    with collect_warnings(forward=False):  # an area variance of zero is to be expected at times
+        bhf = fit_estimates(problem, geosae.BHF(bootstrap=0), number)
     assert merf.uncertainty is not None
     errors = [fitted.estimate[:, 0] - truth for fitted in (merf, bhf)]
     return np.array([truth, *errors, merf.uncertainty.se[:, 0] ** 2])
@@ -80,7 +82,8 @@ def one_population(scenario: Scenario, number: int) -> Floats:
 def literal_population(scenario: Scenario, number: int) -> Floats:
     """BHF's errors and the truth, with the Pareto errors exactly as printed."""
     problem, truth = scenario.draw(np.random.default_rng(number), literal=True)
-    return np.array([geosae.BHF().fit(problem).predict()[:, 0] - truth, truth])
+    with collect_warnings(forward=False):
+        return np.array([geosae.BHF().fit(problem).predict()[:, 0] - truth, truth])
 
 
 def relative_rmse(error: Floats, truth: Floats) -> float:

@@ -62,12 +62,17 @@ def find_sites(problem: Problem, method: str, weighted: bool, displaced: Displac
     people = sample.weight if weighted else sample.size
     total = np.bincount(site, people)
     weight = total / total.mean() if weighted else np.ones(len(first))
+    x, household_share = sample.x[first], people / total[site]
+    for column in problem.own_columns:
+        x[:, column] = np.bincount(site, household_share * sample.x[:, column])
     if displaced == "candidates" and problem.links is not None:
         of_site, unit, share = _candidates(problem.links[place[first]])
         rows = TrainingRows(problem.units.x[unit], of_site, share, share * weight[of_site])
+        for column in problem.own_columns:
+            rows.x[:, column] = x[of_site, column]
     else:
-        rows = TrainingRows(sample.x[first], np.arange(len(first)), np.ones(len(first)), weight)
-    return Sites(site, people / total[site], sample.area[first], weight, rows)
+        rows = TrainingRows(x, np.arange(len(first)), np.ones(len(first)), weight)
+    return Sites(site, household_share, sample.area[first], weight, rows)
 
 
 def _check(problem: Problem, method: str, sites: int) -> None:

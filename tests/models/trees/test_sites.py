@@ -54,3 +54,11 @@ def test_displaced_clusters_are_fitted_either_way(model, how):
     assert rmse(estimate[:, 0], COUNTRY.truth()) < 0.35 * COUNTRY.truth().std()
     assert (model.uncertainty(estimate).se > 0).all()
     assert len(model.summary().fitted) == 180
+
+
+@pytest.mark.parametrize("how", ["average", "candidates"])
+def test_the_surveys_own_covariates_replace_the_subareas(how):
+    case = COUNTRY.with_columns(slope=np.arange(1080.0))
+    rows = find_sites(case.problem(covariates=["slope"]), "", True, how).rows
+    expected = case.households.groupby("cell")[["step", "slope"]].mean()
+    assert np.sort(rows.x[:, :2], axis=0) == pytest.approx(np.sort(expected, axis=0))
