@@ -61,7 +61,7 @@ def _layer(order: Order, makings: Makings) -> Stored:
         (name, order.entry.unit_of(name), makings.storage.get(name), [p.number for p in some])
         for name, some in makings.pieces.items()
     ]
-    key = (bands, order.route.quality, _holds_small_codes(order))
+    key = (bands, order.route.quality, order.entry.kind, _holds_small_codes(order))
     return derived(order.name, files, key, ".tif", partial(_write, order, makings, files))
 
 

@@ -20,7 +20,7 @@ from geosae.sources.transfer.batches import fetch_each
 from geosae.sources.transfer.downloads import read_download
 from geosae.sources.transfer.links import Link
 from geosae.sources.transfer.store import Facts, Stored, stored
-from geosae.sources.vectors.osm import joined_elements, nothing, selected
+from geosae.sources.vectors.osm import joined_elements, selected
 
 _LAYERS = {"points": ["points", "multipolygons"], "lines": ["lines"], "polygons": ["multipolygons"]}
 
@@ -59,8 +59,8 @@ def _part(shared: tuple[Order, Extent], link: Link) -> Stored:
 
     def make(target: Path) -> Facts:
         def read(file: Stored) -> Facts:
-            chunks = [selected(order, extent, chunk) for chunk in _elements(order, file.path)]
-            pd.concat([nothing(order, extent), *chunks], ignore_index=True).to_parquet(target)
+            layers = [selected(order, extent, layer) for layer in _elements(order, file.path)]
+            pd.concat(layers, ignore_index=True).to_parquet(target)
             return {"fetched": file.fetched}
 
         return read_download(link, read)
@@ -70,19 +70,18 @@ def _part(shared: tuple[Order, Extent], link: Link) -> Stored:
 
 
 def _elements(order: Order, path: Path) -> Iterator[gpd.GeoDataFrame]:
-    keys = list(order.entry.tags)
-    tagged = " OR ".join(f'"{key}" IS NOT NULL' for key in keys)
+    tagged = " OR ".join(
+        f'"{key}" IS NOT NULL' if values is True else f'"{key}" IN ({", ".join(map(repr, values))})'
+        for key, values in order.entry.tags.items()
+    )
     with tempfile.TemporaryDirectory() as folder:
         settings = Path(folder, "osmconf.ini")
         settings.write_text(_driver_settings(order), encoding="utf-8")
         for layer in _LAYERS[order.entry.kind]:
             how = {"layer": layer, "where": tagged, "CONFIG_FILE": str(settings)}
-            with pyogrio.open_arrow(path, use_pyarrow=True, **how) as (about, batches):
-                for batch in batches:
-                    table = batch.to_pandas()
-                    shapes = shapely.from_wkb(table.pop(about["geometry_name"] or "wkb_geometry"))
-                    names = _element_names(layer, table)
-                    yield gpd.GeoDataFrame(table.assign(element=names), geometry=shapes)
+            # Not through Arrow, whose stream ends without an error where a file is damaged.
+            table = pyogrio.read_dataframe(path, use_arrow=False, **how)
+            yield table.assign(element=_element_names(layer, table))
 
 
 def _element_names(layer: str, table: pd.DataFrame) -> pd.Series:

@@ -1,0 +1,1 @@
+from tests.sources.fixtures import pauses, told, web, web_server  # noqa: F401

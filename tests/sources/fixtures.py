@@ -1,0 +1,50 @@
+"""Fixtures that keep every request on loopback."""
+
+import pytest
+
+from geosae.runtime.notices import collect_warnings
+from geosae.sources.access import access
+from geosae.sources.transfer import credentials, http, links
+from tests.sources.web import Web
+
+
+@pytest.fixture(scope="session")
+def web_server():
+    server = Web()
+    yield server
+    server.close()
+
+
+@pytest.fixture
+def pauses(monkeypatch):
+    """The seconds that the client would have slept."""
+    slept = []
+    monkeypatch.setattr(http, "sleep", slept.append)
+    return slept
+
+
+@pytest.fixture(autouse=True)
+def web(web_server, empty_cache, pauses, monkeypatch):
+    """All addresses lead here, and the Earth Engine client looks for nothing by itself."""
+    import ee
+
+    def no_credentials():
+        raise ee.EEException("Please authorize access to your Earth Engine account")
+
+    monkeypatch.setattr(ee.data, "get_persistent_credentials", no_credentials)
+    monkeypatch.setattr(ee.deprecation, "_FetchDataCatalogStac", dict)
+    monkeypatch.setattr(links, "_tokens", {})
+    monkeypatch.setattr(credentials, "_secrets", set())
+    for variable in ("ACLED_USERNAME", "ACLED_PASSWORD", "OPENCELLID_TOKEN", "GEOSAE_CATALOGS"):
+        monkeypatch.delenv(variable, raising=False)
+    web_server.reset()
+    with access(mirrors=web_server.mirrors):
+        yield web_server
+    assert not web_server.errors
+
+
+@pytest.fixture
+def told():
+    """The warnings for the analyst so far."""
+    with collect_warnings(forward=False) as messages:
+        yield messages

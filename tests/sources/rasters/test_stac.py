@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+from pystac_client import ItemSearch
+
+from geosae.errors import SourceError
+from geosae.sources.periods import Period, layers_in
+from tests.sources.files import cells, degrees, fetch_files, geotiff, values_at
+from tests.sources.services import STAC, PlanetaryComputer
+from tests.sources.web import FAULTS, json_reply
+
+SUBAREAS = cells((33.9, -11.4, 34.1, -11.3))
+DATES = layers_in(Period.year(2019), "16 days")[:3]
+
+
+def add_tile(service, name, first, west, value, reliability=0):
+    def raster(number):
+        return geotiff(np.full((20, 20), number, "int16"), degrees(west, -11, 0.05))
+
+    box = (west, -12, west + 1, -11)
+    service.add(name, first, box, NDVI=raster(value), pixel_reliability=raster(reliability))
+
+
+@pytest.fixture
+def service(web):
+    service = PlanetaryComputer(web)
+    add_tile(service, "MOD13Q1.A2018353.h20v10.061.2020", "2018-12-19", 33, 9000)
+    for number, period in enumerate(DATES, start=1):
+        for tile, west in (("h20v10", 33), ("h21v10", 34)):
+            name, first = f"13Q1.A{period.first:%Y%j}.{tile}.061", str(period.first)
+            add_tile(service, f"MOD{name}.2021", first, west, 1000 * number + west)
+            add_tile(service, f"MOD{name}.2020", first, west, 9000)
+            add_tile(service, f"MYD{name}.2022", first, west, 9000)
+    return service
+
+
+def series(lon=34.05):
+    layers = fetch_files("ndvi", SUBAREAS, Period.spanning(DATES))
+    return [round(values_at(path, lon, -11.35)[0], 4) for path in layers]
+
+
+@pytest.mark.parametrize("method", ["POST", "GET"])
+def test_all_pages_give_terras_newest_tiles_of_the_dates(web, service, method):
+    service.method, service.blank_page = method, 2
+    assert series(33.95) == [0.1033, 0.2033, 0.3033]
+    assert series() == [0.1034, 0.2034, 0.3034]
+    assert (len(web.asked("/search")), service.tokens) == (8, 1)
+
+
+@pytest.mark.filterwarnings("ignore:No client")
+def test_the_stand_in_pages_as_the_reference_client_expects(web, service):
+    service.url = f"{web.base}{STAC.removeprefix('https://')}/search"
+    query = {"collections": ["modis-13Q1-061"], "bbox": [33, -12, 35, -11], "datetime": "2019"}
+    assert len(list(ItemSearch(service.url, **query).items())) == len(service.items)
+
+
+@pytest.mark.parametrize("where", ["/search", "/token"])
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_fault_loses_no_item(web, service, fault, where):
+    web.fail(fault, where, after=where == "/search")
+    assert series() == [0.1034, 0.2034, 0.3034]
+    assert not web.faults
+
+
+def test_a_page_that_ends_the_search_too_soon_is_an_error(web, service):
+    web.fail(lambda reply: json_reply({"features": [], "links": []}), "/search", after=2)
+    with pytest.raises(SourceError, match="sent 6 of its 19 items"):
+        series()
+
+
+def test_an_expired_token_is_renewed_and_never_stored(web, service, empty_cache):
+    def expire(reply):
+        service.tokens += 1
+        return reply
+
+    web.fail(expire, "blob.core", after=3)
+    assert series() == [0.1034, 0.2034, 0.3034]
+    assert len(web.asked("/token")) == 2
+    assert not any(b"signature" in f.read_bytes() for f in empty_cache.rglob("*") if f.is_file())
+
+
+def test_cloud_is_masked_and_a_missing_tile_is_named(service, told):
+    service.items = [item for item in service.items if "A2019017.h20" not in item["id"]]
+    add_tile(service, "MOD13Q1.A2019033.h21v10.061.2025", "2019-02-02", 34, 500, reliability=3)
+    np.testing.assert_array_equal(series(), [0.1034, 0.2034, np.nan])
+    assert "lacks some tiles for 2019-01-17 to 2019-02-01" in told[0]
