@@ -2,15 +2,29 @@
 
 import geopandas as gpd
 
-from geosae.features.files import family
+from geosae.features.files import family, refuse_foreign_keys
 from geosae.features.measure import refuse
+from geosae.features.periods import periods_of
 from geosae.features.population import PopulationSettings, counted_shapes
-from geosae.features.raster.feature import RasterFeature, refuse_without_people
+from geosae.features.raster.feature import RasterFeature, raster_statistics, refuse_without_people
+from geosae.features.raster.temporal import time_summaries
 from geosae.features.ready import read_ready
-from geosae.features.recipe import Feature
-from geosae.features.vector.feature import VectorFeature
+from geosae.features.recipe import RASTER_KINDS, VECTOR_KINDS, Feature
+from geosae.features.vector.feature import VectorFeature, vector_statistics
 from geosae.features.zones import Zones
 from geosae.geometry.projection import equal_area_crs, project
+
+
+def check_recipe(feature: Feature) -> None:
+    """The checks that need no file, for a feature whose `kind` is known."""
+    periods_of(feature)
+    if feature.kind in RASTER_KINDS:
+        refuse_foreign_keys(feature, "raster")
+        raster_statistics(feature)
+        time_summaries(feature)
+    elif feature.kind in VECTOR_KINDS:
+        refuse_foreign_keys(feature, "vector")
+        vector_statistics(feature, "lines" if feature.outline else str(feature.kind))
 
 
 def check_feature(

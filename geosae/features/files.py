@@ -38,13 +38,18 @@ def family(feature: Feature) -> str:
                 f"{listing(RASTER_KINDS)}."
             )
         found = "raster" if feature.kind in RASTER_KINDS or is_raster(first) else "vector"
+    refuse_foreign_keys(feature, found)
+    return found
+
+
+def refuse_foreign_keys(feature: Feature, found: str) -> None:
+    """Refuse the keys that would do nothing for this family."""
     defaults = Feature.model_fields
     if idle := [k for k in _FOREIGN_KEYS[found] if getattr(feature, k) != defaults[k].default]:
         raise InputError(
             f"{feature.title} is read as a {found} file, for which {listing(idle)} would have no "
             "effect. Remove that, or correct `path` or `kind`."
         )
-    return found
 
 
 def input_files(feature: Feature) -> list[Path]:

@@ -16,6 +16,7 @@ from geosae.features.recipe import Feature
 from geosae.features.vector.feature import VectorFeature
 from geosae.features.zones import Zones
 from geosae.runtime.cache import digest, file_digest
+from geosae.runtime.notices import listing, warn
 
 # Raise this whenever the same inputs would give other covariates, so that old ones are not reused.
 METHOD_VERSION = 1
@@ -43,10 +44,22 @@ def measure(feature: Feature, ground: Ground) -> pd.DataFrame:
     if kind == "raster":
         raster = RasterFeature(feature, ground.people, months)
         refuse(raster.miss(ground.zones))
-        return as_table(raster.columns(ground.zones), feature.name, feature.title)
+        table = as_table(raster.columns(ground.zones), feature.name, feature.title)
+        _report_blank_layers(raster)
+        return table
     vector = VectorFeature(feature, ground.zones, ground.country, months)
     refuse(vector.miss())
     return as_table(vector.columns(), feature.name, feature.title)
+
+
+def _report_blank_layers(raster: RasterFeature) -> None:
+    blank = list(raster.blank.values())
+    names = listing((" ".join([x.first.file.name, x.band, x.step]).strip() for x in blank), 3)
+    problem = f"{raster.feature.title} has no valid pixel inside the boundaries in {names}."
+    if blank and raster.feature.is_series and len(blank) < len(raster.layers):
+        warn(f"{problem} The summaries over time rest on the other layers.")
+    elif blank:
+        raise InputError(f"{problem} Check the file, and nodata, valid_range and mask.")
 
 
 def refuse(problem: str | None) -> None:
@@ -62,4 +75,4 @@ def content_key(feature: Feature, zones: Zones, *others: object) -> str:
     repeats = len({file.name for file in files}) < len(files)
     contents = [(file.parts[-2 if repeats else -1 :], file_digest(file)) for file in files]
     settings = repr(feature.model_dump(exclude=_PLACES, exclude_defaults=True))
-    return digest(METHOD_VERSION, settings, contents, zones.key, *others)
+    return digest(METHOD_VERSION, settings, bool(feature.weights), contents, zones.key, *others)

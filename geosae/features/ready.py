@@ -28,8 +28,7 @@ def read_ready(feature: Feature) -> pd.DataFrame:
         slug(label): table[find_column(table, name, source)] for label, name in wanted.items()
     }
     for label, column in columns.items():
-        is_text = not pd.api.types.is_numeric_dtype(column) and _is_text(column)
-        columns[label] = as_ids(column) if is_text else as_numbers(column, source)
+        columns[label] = as_ids(column) if _is_text(column) else as_numbers(column, source)
     return pd.DataFrame(columns).set_axis(pd.Index(as_ids(table[key])))
 
 

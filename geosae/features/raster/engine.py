@@ -91,15 +91,16 @@ def _block_total(shared: tuple[Mosaic, RasterOptions], box: Box) -> float:
 
 def _whole_weights(zones: Zones, rows: Ints, layer: Layer, method: Method, tally: Tally) -> Floats:
     """The weight of each zone if all were valid, with any part that lies beyond the raster."""
+    if method.centres:
+        return tally["reached"]
     grid = layer.mosaics[0].grid
     rings, bounds = zones.rings_in(grid.wkt)
     pixels = rings.areas()[rows] / abs(grid.transform.determinant)
     row = grid.pixels_at(*((bounds[:2, rows] + bounds[2:, rows]) / 2))[1] - 0.5
-    whole = pixels if method.centres else pixels * grid.pixel_areas(row)
-    left, bottom, right, top = grid.bounds()
-    west, south, east, north = bounds[:, rows]
-    inside = (west >= left) & (east <= right) & (south >= bottom) & (north <= top)
-    return np.where(inside & (len(layer.mosaics) == 1), tally["reached"], whole)
+    if len(layer.mosaics) > 1:
+        return pixels * grid.pixel_areas(row)
+    beyond = pixels - tally["reached_pixels"]
+    return tally["reached"] + np.where(beyond > 1e-7 * pixels, beyond, 0) * grid.pixel_areas(row)
 
 
 def _settle_split_zones(
@@ -167,7 +168,7 @@ def _tally_block(job: _Job, task: _Task) -> list[tuple[int, Tally]]:
     if not len(land.start):
         return []
     by_reach = method.statistics.any_of("sum", "valid_share")
-    reached = kernels.sums(land, np.ones(box.shape, np.float32).ravel())[0] if by_reach else None
+    reached = kernels.sums(land, np.ones(box.shape, np.float32).ravel())[1:] if by_reach else None
     parts = []
     with Reader() as reader:
         coverage, people = _overlaid(job, task, land, reader)
@@ -181,7 +182,7 @@ def _tally_block(job: _Job, task: _Task) -> list[tuple[int, Tally]]:
                 _refuse_negative(values, coverage, source)
             tally = tally_block(method.statistics, values, coverage, people, source)
             if reached is not None:
-                tally.totals["reached"] = reached
+                tally.totals["reached"], tally.totals["reached_pixels"] = reached
             if levels := method.statistics.levels:
                 brackets = [job.brackets.get(zone) for zone in zones.tolist()]
                 split = job.split[zones]
@@ -207,10 +208,10 @@ def _overlaid(
         land = regroup(fine, kept, times)
     if not method.weights:
         return land, None
-    density, doubts = method.weights.factors(reader, grid.cropped(box))
+    counts, doubts = method.weights.factors(reader, grid.cropped(box))
     _refuse_doubts(doubts, fine)
-    _refuse_negative(density.ravel(), fine, str(method.weights.layer.first.file), shown=False)
-    return land, regroup(fine, density * kept, times)
+    _refuse_negative(counts.ravel(), fine, str(method.weights.layer.first.file), shown=False)
+    return land, regroup(fine._replace(weight=fine.fraction), counts * kept, times)
 
 
 def _refuse_doubts(doubts: list[Doubt], coverage: Coverage) -> None:

@@ -44,6 +44,8 @@ class RasterFeature:
         )
         self.timelines: dict[str, Timeline] = {}
         self.layers = self._in_series(layers) if feature.is_series else self._in_span(layers)
+        # The layers in which `columns` has found no valid pixel.
+        self.blank = {id(layer): layer for layer in self.layers}
         if self.method.statistics.any_of("sum") and any(len(x.mosaics) > 1 for x in layers):
             raise InputError(
                 f"{feature.title}: its tiles are on different grids, so a sum could count their "
@@ -92,6 +94,8 @@ class RasterFeature:
         by_layer = []
         for layer in self.layers:
             tally = tallies.pop(0)
+            if tally["weight"].any():
+                self.blank.pop(id(layer), None)
             tally.classes |= {code: np.zeros(len(rows)) for code in codes - set(tally.classes)}
             columns = layer_columns(tally, self.method.statistics, self.feature, self._unit(layer))
             by_layer.append((layer, list(columns)))
@@ -125,11 +129,6 @@ class RasterFeature:
         )
 
     def _in_series(self, layers: list[Layer]) -> list[Layer]:
-        if self.method.statistics.any_of("majority"):
-            raise InputError(
-                f"{self.feature.title}: a majority is a class, which cannot be summarised over "
-                'time. Use stats = ["share"], or leave out over_time.'
-            )
         by_band = defaultdict(list)
         for layer in layers:
             by_band[layer.band].append(layer)
@@ -171,9 +170,20 @@ def single_layer(paths: Sequence[Path], options: RasterOptions, role: str) -> La
     return layers[0]
 
 
-def _method(feature: Feature, people: Overlay | None) -> Method:
+def raster_statistics(feature: Feature) -> Statistics:
+    """The statistics that the feature asks for, or those of its kind."""
     default = _DEFAULTS[feature.kind or ("categorical" if feature.classes else None)]
     statistics = Statistics.parse(feature.stats or [default], feature.title)
+    if feature.is_series and statistics.any_of("majority"):
+        raise InputError(
+            f"{feature.title}: a majority is a class, which cannot be summarised over time. "
+            'Use stats = ["share"], or leave out over_time.'
+        )
+    return statistics
+
+
+def _method(feature: Feature, people: Overlay | None) -> Method:
+    statistics = raster_statistics(feature)
     weights = people
     if feature.weights:
         layer = single_layer([feature.weights], RasterOptions(), "`weights`")

@@ -13,10 +13,12 @@ from scipy.ndimage import map_coordinates
 from geosae.features.arrays import Floats
 from geosae.io.rasters.grid import Box, Grid
 from geosae.io.rasters.layers import Layer
+from geosae.io.rasters.mosaics import Mosaic
 from geosae.io.rasters.options import Condition, RasterOptions
 from geosae.io.rasters.pixels import Doubt, Reader
 
 _MOST_PARTS = 1024
+_MOST_COUNTED = 32
 _EXACT_EVERY = 16  # pixels between the points that are reprojected; the rest are interpolated
 
 
@@ -31,43 +33,57 @@ class Overlay:
     def refinement(self, grid: Grid) -> int:
         """Into how many parts each side of the grid's pixels must be cut."""
         own = self.layer.mosaics[0].grid
-        if grid.wkt == own.wkt or grid.crs == own.crs:
-            ratio = float(np.sqrt(abs(grid.transform.determinant / own.transform.determinant)))
-            coarse, fine = (grid, own) if ratio >= 1 else (own, grid)
-            if coarse.refined(round(max(ratio, 1 / ratio))).box_of(fine):
-                return min(max(round(ratio), 1), _MOST_PARTS)
-        else:
-            areas = [each.pixel_areas(each.height // 2) for each in (grid, own)]
-            ratio = float(np.sqrt(areas[0] / areas[1]))
-        return min(int(np.ceil(2 * ratio)), _MOST_PARTS)
+        ratio = _size_ratio(grid, own)
+        coarse, fine = (grid, own) if ratio >= 1 else (own, grid)
+        nested = coarse.refined(round(max(ratio, 1 / ratio))).box_of(fine)
+        return min(max(round(ratio), 1) if nested else int(np.ceil(2 * ratio)), _MOST_PARTS)
 
     def factors(self, reader: Reader, grid: Grid) -> tuple[Floats, list[Doubt]]:
-        """For each pixel of `grid`: the count per square metre, or whether the mask passes."""
+        """For each pixel of `grid`: its share of the counts, or whether the mask passes."""
         factors = np.full((grid.height, grid.width), np.nan)
         doubts = []
         for mosaic in self.layer.mosaics:
-            column, row = _pixels_under(grid, mosaic.grid)
-            across = (column >= 0) & (column < mosaic.grid.box.right)
-            down = (row >= 0) & (row < mosaic.grid.height)
-            if not (inside := across & down).any():
-                continue
-            columns, rows = column[across].astype(int), row[down].astype(int)
-            box = Box(
-                *(int(n) for n in (columns.min(), rows.min(), columns.max() + 1, rows.max() + 1))
-            )
-            values, doubted = reader.read(mosaic, box, self.options)
-            if self.condition is None:
-                values = values / mosaic.grid.pixel_areas(np.arange(box.top, box.bottom))[:, None]
-            under = (
-                np.where(down, row - box.top, 0).astype(int),
-                np.where(across, column - box.left, 0).astype(int),
-            )
-            found = values[under]
-            if self.condition is not None:
-                found = np.where(np.isnan(found), np.nan, self.condition.passes(found))
-            np.copyto(factors, found, where=inside & np.isnan(factors))
-            doubts += [doubt._replace(where=doubt.where[under] & inside) for doubt in doubted]
+            found, doubted = self._look_up(reader, mosaic, grid)
+            np.copyto(factors, found, where=np.isnan(factors))
+            doubts += doubted
         return np.nan_to_num(factors, copy=False), doubts
+
+    def _look_up(self, reader: Reader, mosaic: Mosaic, grid: Grid) -> tuple[Floats, list[Doubt]]:
+        # A count is split evenly among the parts that fall in its pixel, so that nobody is lost or
+        # repeated. The margin finds those beyond the block. Very many parts are split by area.
+        parts = _size_ratio(mosaic.grid, grid)
+        counting = self.condition is None and parts <= _MOST_COUNTED
+        inner = Box(0, 0, grid.width, grid.height)
+        outer = inner.padded(int(2 * parts) + 1 if counting else 0)
+        column, row = (np.floor(each) for each in _pixels_under(grid.cropped(outer), mosaic.grid))
+        across = (column >= 0) & (column < mosaic.grid.box.right)
+        down = (row >= 0) & (row < mosaic.grid.height)
+        if not (across & down).any():
+            return np.full(inner.shape, np.nan), []
+        columns, rows = column[across], row[down]
+        box = Box(*map(int, (columns.min(), rows.min(), columns.max() + 1, rows.max() + 1)))
+        values, doubts = reader.read(mosaic, box, self.options)
+        index = (row - box.top) * box.shape[1] + column - box.left
+        index = np.where(across & down, index, values.size).astype(np.intp)
+        if self.condition is not None:
+            values = np.where(np.isnan(values), np.nan, self.condition.passes(values))
+        elif counting:
+            hits = np.bincount(index.ravel(), minlength=values.size + 1)[:-1]
+            values = values.ravel() / hits.clip(1)
+        else:
+            areas = mosaic.grid.pixel_areas(np.arange(box.top, box.bottom))[:, None]
+            values = values / areas * grid.pixel_areas(grid.height // 2)
+        index = index[inner.within(outer)]
+        doubts = [each._replace(where=np.append(each.where, False)[index]) for each in doubts]
+        return np.append(values, np.nan)[index], doubts
+
+
+def _size_ratio(one: Grid, other: Grid) -> float:
+    """How many times as wide the pixels of one grid are as the other's."""
+    if one.geographic and other.geographic:
+        return float(np.sqrt(abs(one.transform.determinant / other.transform.determinant)))
+    areas = [grid.pixel_areas(grid.height // 2) for grid in (one, other)]
+    return float(np.sqrt(areas[0] / areas[1]))
 
 
 def _pixels_under(grid: Grid, other: Grid) -> tuple[Floats, Floats]:

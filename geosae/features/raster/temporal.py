@@ -33,7 +33,7 @@ class Timeline:
     ) -> None:
         self.feature, self.dated = feature, None not in dates
         self.days = pd.DatetimeIndex(dates)
-        self.summaries = _checked(feature)
+        self.summaries = time_summaries(feature)
         needing = [name for name in self.summaries if name not in _PLAIN]
         if not self.dated and (needing or not all(period.is_open for period in periods)):
             raise InputError(
@@ -42,7 +42,9 @@ class Timeline:
                 'dates, or their pattern in the names, such as dates = "%Y%m".'
             )
         gaps = np.diff(self.days.to_numpy()) / np.timedelta64(1, "D")
-        self.cadence = float(np.median(gaps)) if self.dated and len(gaps) else np.nan
+        self.cadence = np.nan  # the days from one step to the next, where none is missing
+        if self.dated and len(gaps):
+            self.cadence = gaps[gaps < 1.5 * np.quantile(gaps, 0.5, method="lower")].mean()
         self.chosen = [self._steps_in(period) for period in periods]
         self.normal = np.zeros(len(dates), bool)
         if feature.normal and set(self.summaries) & set(_AGAINST_NORMAL):
@@ -101,13 +103,13 @@ class Timeline:
             raise InputError(
                 f"{title} has no layer from {period}. {held}: change one or the other."
             )
-        span = pd.date_range(period.first or self.days[0], period.last or self.days[-1])
-        expected = period.holds(span).sum() / self.cadence
-        if chosen.sum() < 0.94 * expected - 0.5:
+        days = ((period.last or self.days[-1].date()) - (period.first or self.days[0].date())).days
+        expected = np.floor((days + (1 if period.last else self.cadence)) / self.cadence + 0.1)
+        if chosen.sum() < expected and not period.months:
             warn(
                 f"{title} has {counted(chosen.sum(), 'layer')} from {period}, where their spacing "
-                f"implies about {np.ceil(expected - 0.3):.0f}. {held}. Totals and counts of days "
-                "cover only the layers that are there."
+                f"implies about {expected:.0f}. {held}. Totals and counts of days cover only the "
+                "layers that are there."
             )
         return chosen
 
@@ -153,7 +155,7 @@ class Timeline:
     def _times_of_year(self, chosen: Chosen) -> NDArray[np.int64]:
         month, day = self.days.month.to_numpy(), self.days.day.to_numpy()
         by_date = 100 * month + np.where(month == 2, day.clip(max=28), day)
-        finer = [by_date, self.days.dayofyear.to_numpy()] if self.cadence < 28 else []
+        finer = [by_date, self.days.day_of_year.to_numpy()] if self.cadence < 28 else []
         if self.cadence > 1:
             finer.sort(key=lambda slots: len(set(slots)))
         for slots in (*finer, month):
@@ -165,7 +167,8 @@ class Timeline:
         )
 
 
-def _checked(feature: Feature) -> list[str]:
+def time_summaries(feature: Feature) -> list[str]:
+    """The summaries that the feature asks for, or the mean."""
     names = list(dict.fromkeys(feature.over_time or ["mean"]))
     for name in names:
         if name not in (*_PLAIN, *_AGAINST_NORMAL) and not _BEYOND.fullmatch(name):

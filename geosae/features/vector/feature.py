@@ -40,7 +40,7 @@ class VectorFeature:
         self.feature, self.zones = feature, zones
         self.items = Items(feature, country)
         self.kind = self.items.kind
-        self.statistics = _checked(feature, self.kind)
+        self.statistics = vector_statistics(feature, self.kind)
         self.numbers, self.classes = self.items.numbers(), self.items.classes()
         self.periods = periods_of(feature, months)
         dated = not all(period.is_open for period in self.periods)
@@ -191,7 +191,8 @@ class VectorFeature:
             yield Column((label, f"{kilometres:g}km"), total, unit)
 
 
-def _checked(feature: Feature, kind: str) -> list[str]:
+def vector_statistics(feature: Feature, kind: str) -> list[str]:
+    """The statistics that the feature asks for, or those of its kind."""
     names = list(
         dict.fromkeys(feature.stats or (["distance"] if feature.outline else _DEFAULTS[kind]))
     )

@@ -15,7 +15,8 @@ from geosae.geometry.shapes import valid
 from geosae.runtime.parallel import parallel_map
 
 # A line along a border is moved this far, in metres, so that it lies on one side of it.
-_NUDGE = np.array([0.000_613, 0.000_791])
+_NUDGE = np.array([0.003_13, 0.004_91])
+_ON_BORDER_METRES = 0.01  # reprojection is exact to a few millimetres
 _SHAPES_PER_TASK = 50_000
 
 
@@ -37,10 +38,13 @@ class Segments(NamedTuple):
 
 
 def positions(shapes: gpd.GeoSeries) -> tuple[Floats, Floats]:
-    """The longitude and latitude of each point, or of a point on each other shape."""
-    points = shapes.to_numpy()
-    if (shapely.get_type_id(points) != shapely.GeometryType.POINT).any():
-        points = shapely.point_on_surface(points)
+    """The longitude and latitude of each point or centroid; for lines and parts, a point on them."""
+    points = shapes.to_numpy().copy()
+    types = shapely.get_type_id(points)
+    plain = types == shapely.GeometryType.POLYGON
+    other = ~plain & (types != shapely.GeometryType.POINT)
+    points[plain] = shapely.centroid(points[plain])
+    points[other] = shapely.point_on_surface(points[other])
     return reproject(shapely.get_x(points), shapely.get_y(points), shapes.crs, WGS84)
 
 
@@ -48,14 +52,19 @@ def place_points(lon: Floats, lat: Floats, zones: Zones) -> Pieces:
     """A point on a border goes to the first of the zones that meet there."""
     x, y = reproject(lon, lat, WGS84, zones.crs)
     finite = np.flatnonzero(np.isfinite(x + y))
-    item, zone = zones.tree.query(shapely.points(x[finite], y[finite]))
+    points = shapely.points(x, y)
+    item, zone = zones.tree.query(points[finite])
     item = finite[item]
-    inside = _hold(zones.rings, zone, x[item], y[item])
+    inside = _boxes_clear(zones.rings, zone, np.column_stack([x, y, x, y])[item])[1]
+    item, zone = item[inside], zone[inside]
     # Nearly all are settled by now. The rest lie outside, or on a border.
-    unsure = ~np.isin(item, item[inside])
-    points = shapely.points(x[item[unsure]], y[item[unsure]])
-    inside[unsure] = shapely.dwithin(zones.shapes[zone[unsure]], points, 1e-3)
-    return _once(item[inside], zone[inside], zones)
+    rest = finite[np.bincount(item, minlength=len(x))[finite] == 0]
+    on_border, beside = zones.tree.query(points[rest], "dwithin", _ON_BORDER_METRES)
+    item, zone = np.r_[item, rest[on_border]], np.r_[zone, beside]
+    order = np.lexsort((zone, item))
+    if not zones.may_overlap:
+        order = order[np.diff(item[order], prepend=-1) > 0]
+    return Pieces(item[order], zone[order], np.ones(len(order)))
 
 
 def segments_of(shapes: gpd.GeoSeries) -> Segments:
@@ -111,13 +120,6 @@ def place_polygons(shapes: gpd.GeoSeries, zones: Zones) -> tuple[Pieces, Floats]
     return Pieces(*(np.concatenate(parts) for parts in zip(*found, strict=True))), sizes
 
 
-def _once(item: Ints, zone: Ints, zones: Zones) -> Pieces:
-    order = np.lexsort((zone, item))
-    if not zones.may_overlap:
-        order = order[np.diff(item[order], prepend=-1) > 0]
-    return Pieces(item[order], zone[order], np.ones(len(order)))
-
-
 def near(shapes: gpd.GeoSeries, zones: Zones) -> np.ndarray:
     """Which shapes reach into the rectangle around all zones."""
     bounds = zones.rings_in(shapes.crs.to_wkt())[1]
@@ -146,10 +148,6 @@ def _cut_polygons(zones: Zones, shapes: gpd.GeoSeries) -> tuple[Pieces, Floats]:
     cut = np.r_[cut[~large], cut[large][~held & ~apart]]
     sizes[cut] = shapely.area(shapely.intersection(polygons[item[cut]], zones.shapes[zone[cut]]))
     return Pieces(item[sizes > 0], zone[sizes > 0], sizes[sizes > 0]), areas
-
-
-def _hold(rings: Rings, zone: Ints, x: Floats, y: Floats) -> np.ndarray:
-    return _boxes_clear(rings, zone, np.column_stack([x, y, x, y]))[1]
 
 
 @njit(cache=True, nogil=True)

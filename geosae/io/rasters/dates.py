@@ -22,9 +22,13 @@ _SPELLINGS = [
         rf"{_YEAR}[mM]?(?P<month>\d\d)",
         rf"{_YEAR}[-_. ]?{_WORD}",
         rf"{_WORD}[-_. ]?{_YEAR}",
-        rf"(?<!\d[-_.])(?P<month>\d\d?)[-_.]{_YEAR}",
+        rf"(?P<month>\d\d?)[-_.]{_YEAR}",
         _YEAR,
     )
+]
+_YEAR_LAST = [
+    re.compile(rf"(?<!\d)(?P<{one}>\d\d?)[-_./](?P<{other}>\d\d?)[-_./]{_YEAR}(?!\d)")
+    for one, other in (("day", "month"), ("month", "day"))
 ]
 _DIRECTIVES = {"Y": r"\d{4}", "j": r"\d{3}", "b": r"[^\W\d_]{3}", "B": r"[^\W\d_]+", "%": "%"}
 
@@ -44,12 +48,12 @@ def dates_in(names: Sequence[str]) -> list[Dated] | None:
     >>> dates_in(["ndvi1", "ndvi2"]) is None
     True
     """
-    readings = []
-    for spelling in _SPELLINGS:
-        found = [_read(spelling, name) for name in names]
-        if all(found):
-            readings.append([dated for dated in found if dated])
-    return max(readings, key=lambda reading: len({day for day, _ in reading}), default=None)
+    readings = _readings(_SPELLINGS, names)
+    best = max(readings, key=_distinct_days, default=None)
+    year_last = _readings(_YEAR_LAST, names)
+    if year_last and _distinct_days(year_last[0]) >= _distinct_days(best or []):
+        return year_last[0] if year_last[0] == year_last[-1] else None  # 01-02 may be either
+    return best
 
 
 def date_by_pattern(name: str, pattern: str) -> datetime.date:
@@ -88,6 +92,15 @@ def axis_dates(values: Sequence[float], units: str, calendar: str) -> list[datet
         first.date().replace(day=min(moment.day, first.days_in_month))
         for first, moment in zip(firsts, moments, strict=True)
     ]
+
+
+def _readings(spellings: list[re.Pattern[str]], names: Sequence[str]) -> list[list[Dated]]:
+    readings = ([_read(spelling, name) for name in names] for spelling in spellings)
+    return [list(filter(None, reading)) for reading in readings if all(reading)]
+
+
+def _distinct_days(reading: list[Dated]) -> int:
+    return len({day for day, _ in reading})
 
 
 def _read(spelling: re.Pattern[str], name: str) -> Dated | None:

@@ -93,6 +93,7 @@ def _bands(
         raise InputError(f"{file} holds complex numbers. Save their amplitude as a raster.")
     grid = _grid(dataset, file, crs)
     together = dataset.count if dataset.interleaving == Interleaving.pixel else 1
+    alpha = _alpha_band(dataset)
     tags = [dataset.tags(number) for number in dataset.indexes]
     properties = zip(
         dataset.indexes,
@@ -104,7 +105,6 @@ def _bands(
         dataset.scales,
         dataset.offsets,
         dataset.units,
-        dataset.colorinterp,
         strict=True,
     )
     return [
@@ -118,14 +118,23 @@ def _bands(
             block=dataset.block_shapes[0],
             bytes_per_pixel=together * np.dtype(dataset.dtypes[0]).itemsize,
             nodata=nodata,
-            masked=MaskFlags.per_dataset in flags,
+            masked=MaskFlags.per_dataset in flags and (bool(alpha) or MaskFlags.alpha not in flags),
             scale=scale,
             offset=offset,
             unit=unit or "",
         )
-        for number, tag, description, date, nodata, flags, scale, offset, unit, colour in properties
-        if colour != ColorInterp.alpha
+        for number, tag, description, date, nodata, flags, scale, offset, unit in properties
+        if number != alpha
     ]
+
+
+def _alpha_band(dataset: rasterio.DatasetReader) -> int | None:
+    """The band of transparency. GDAL also gives that role to the last of any four bands of bytes."""
+    if dataset.colorinterp[-1] != ColorInterp.alpha or dataset.descriptions[-1]:
+        return None
+    sample = dataset.read(dataset.count, out_shape=(32, 32))
+    shown = sample[sample > 0]
+    return dataset.count if 2 * np.isin(shown, (255, 65535)).sum() >= len(shown) else None
 
 
 def _dates(

@@ -62,10 +62,10 @@ def read_layers(
     in_bands = (len(headers) == 1 or tiled is True) and _bands_are_steps(
         chosen[0], options, over_time
     )
-    dates = _file_dates(headers, options, tiled) if not in_bands else [None] * len(headers)
+    dates = [None] * len(headers) if in_bands else _file_dates(headers, options, tiled, over_time)
     names = _short_names(headers)
     stacks: dict[tuple[str, object], list[tuple[StoredBand, StoredBand | None]]] = defaultdict(list)
-    for header, bands, date, name in zip(headers, chosen, dates, names, strict=True):
+    for bands, date, name in zip(chosen, dates, names, strict=True):
         for label, band in bands:
             when = band.date or date
             step = (when or "") if tiled else name if band.date is None else (name, band.date)
@@ -169,7 +169,7 @@ def _bands_are_steps(
 
 
 def _file_dates(
-    headers: list[Header], options: RasterOptions, tiled: bool | str
+    headers: list[Header], options: RasterOptions, tiled: bool | str, over_time: bool
 ) -> Sequence[datetime.date | None]:
     if isinstance(options.dates, str):
         files = (header.file.name for header in headers)
@@ -183,7 +183,10 @@ def _file_dates(
     names = [header.file.stem for header in headers]
     with_folders = [f"{header.file.parent.name}/{header.file.stem}" for header in headers]
     for candidates in (names, with_folders if len(set(names)) < len(names) else names):
-        days = [day for day, _ in dates_in(candidates) or ()]
+        found = dates_in(candidates) or []
+        days = [day for day, _ in found]
+        if not (tiled or over_time) and len({re.sub(r"\d", "", rest) for _, rest in found}) > 1:
+            continue  # pop_2020 and lights_2019 are two things, not two dates
         # The same date on every file is a version or a year of issue, not a series.
         if days and (tiled == "dated" or len(set(days)) == (1 if tiled else len(days))):
             return days
