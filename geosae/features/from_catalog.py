@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
@@ -34,8 +35,6 @@ from geosae.sources.orders import Order, credits_of
 from geosae.sources.transfer.batches import gather
 
 Record = dict[str, Any]
-
-_TABLES = (".csv", ".parquet", ".xlsx")
 
 
 @dataclass(frozen=True)
@@ -140,7 +139,8 @@ def _local(feature: Feature, order: Order, files: Files) -> Feature:
         keys = {"name": feature.name, "catalog": order.name, "path": table.path, "kind": "table"}
         keys["unit"] = feature.unit or ("share" if order.entry.classes else order.entry.unit)
     elif order.entry.is_raster:
-        keys |= {"bands": bands, "tiles": False, "start": None, "end": None}
+        renamed = bands if isinstance(feature.bands, dict) else None
+        keys |= {"bands": renamed, "tiles": False, "start": None, "end": None}
         if dates and feature.start and (len(dates) > 1 or feature.is_series):
             # A layer is dated by its first day, which may lie before the user's first.
             begins = min(p.first for p in order.periods if p and feature.start <= p.last)
@@ -155,7 +155,7 @@ def _warn_of_vague_places(feature: Feature) -> None:
     if not precision or matching_columns(feature.where or {}, precision.column):
         return
     for file in find_files(feature.path or []):
-        events = read_table(file, feature) if file.suffix.lower() in _TABLES else pd.DataFrame()
+        events = _rows_of(file, feature)
         for column in matching_columns(events, precision.column):
             if vague := pd.to_numeric(events[column], errors="coerce").isin(precision.vague).sum():
                 warn(
@@ -163,3 +163,12 @@ def _warn_of_vague_places(feature: Feature) -> None:
                     "a wide region, and lie at its capital or centre. To leave them out, add "
                     f"where = {{ {column} = {{ exclude = {precision.vague} }} }}."
                 )
+
+
+def _rows_of(file: Path, feature: Feature) -> pd.DataFrame:
+    if file.suffix == ".parquet":
+        return pd.read_parquet(file)
+    try:
+        return read_table(file, feature)
+    except InputError:
+        return pd.DataFrame()  # Not a table. If it is no map either, measuring it says so.

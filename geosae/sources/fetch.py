@@ -49,8 +49,8 @@ def fetch(order: Order, extent: Extent, subareas: gpd.GeoDataFrame) -> Delivery:
             files = fetch_means(order, extent, subareas)
         else:
             files = _FETCHERS[order.route.type](order, extent)
-    except NotCachedError:
-        raise
+    except NotCachedError as error:
+        raise NotCachedError([(order.name, what) for _, what in error.missing]) from None
     except SourceError as error:
         others = [f'route = "{name}"' for name in order.entry.routes if name != order.route_name]
         way_out = f" {order.name} also has {' and '.join(others)}." if others else ""

@@ -157,6 +157,7 @@ def serve_tables(web, monkeypatch):
     links += f"Malawi,300123012,{microsoft}/b.csv.gz\n"
     hdx = "https://data.humdata.org/dataset/76f2/resource/1/download"
     resources = [{"url": f"{hdx}/{code}_relative_wealth_index.csv"} for code in ("gmb", "ind_pak")]
+    wealth = f"latitude,longitude,rwi,error\n{LAT},{LON},0.75,0.5\n"
     ged = "id,source_article,type_of_violence,where_prec,latitude,longitude,date_start,best\n"
     ged += f'1,"two\nlines, quoted",3,1,{LAT},{LON},2020-03-01 00:00:00.000,5\n'
     ged += f"2,,1,1,{LAT},{LON},2019-12-31 00:00:00.000,6\n"
@@ -170,7 +171,7 @@ def serve_tables(web, monkeypatch):
         f"{google}/0ed_buildings.csv.gz": gzip.compress(rows.encode()),
         f"{microsoft}/dataset-links.csv": links.encode(),
         f"{microsoft}/a.csv.gz": gzip.compress(f"{footprint}\n".encode()),
-        f"{hdx}/gmb_relative_wealth_index.csv": f"latitude,longitude,rwi,error\n{LAT},{LON},0.75,0.5\n".encode(),
+        f"{hdx}/gmb_relative_wealth_index.csv": wealth.encode(),
         "https://ucdp.uu.se/downloads/ged/ged261-csv.zip": zipped(GEDEvent_csv=ged),
     }
     web.services["https://data.humdata.org/api/3/action/package_show?id=relative-wealth-index"] = (

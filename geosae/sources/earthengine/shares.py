@@ -20,7 +20,7 @@ def covariates_of(
         table = pd.read_parquet(means.path).set_index("subarea")
         if order.entry.classes:
             columns = _of_classes(table, stats or ["share"], classes)
-        elif len(bands) == 1:
+        elif list(bands) == list(order.bands[:1]):
             columns = {"mean": table[order.bands[0]]}
         else:
             columns = {f"{name}_mean": table[band] for name, band in bands.items()}

@@ -42,7 +42,7 @@ class Makings:
 
 def assemble(order: Order, makings: dict[Period | None, Makings]) -> dict[Period | None, Stored]:
     """The layers that hold data. The order decides whether the others may be missing."""
-    made = fetch_each(_layer, order, makings.values(), f"Joining {order.name}")
+    made = fetch_each(_layer, order, makings.items(), f"Joining {order.name}")
     pairs = zip(makings, made, strict=True)
     layers = {period: layer for period, layer in pairs if layer.facts["has_values"]}
     order.report_gaps([period for period in order.periods if period not in layers])
@@ -54,14 +54,15 @@ def assemble(order: Order, makings: dict[Period | None, Makings]) -> dict[Period
     return layers
 
 
-def _layer(order: Order, makings: Makings) -> Stored:
+def _layer(order: Order, dated: tuple[Period | None, Makings]) -> Stored:
+    period, makings = dated
     pieces = [piece for some in (*makings.pieces.values(), makings.quality) for piece in some]
     files = list({piece.file.path: piece.file for piece in pieces}.values())
     bands = [
         (name, order.entry.unit_of(name), makings.storage.get(name), [p.number for p in some])
         for name, some in makings.pieces.items()
     ]
-    key = (bands, order.route.quality, order.entry.kind, _holds_small_codes(order))
+    key = (period, bands, order.route.quality, order.entry.kind, _holds_small_codes(order))
     return derived(order.name, files, key, ".tif", partial(_write, order, makings, files))
 
 

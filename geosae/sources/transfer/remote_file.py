@@ -40,7 +40,7 @@ class RemoteFile:
     def load(self, spans: Iterable[tuple[int, int]]) -> None:
         """Replace the blocks held by those at (start, length), in as few requests as is cheap."""
         merged: list[list[int]] = []
-        for start, length in sorted(set(spans)):
+        for start, length in sorted(self._not_held(spans)):
             near = merged and start - merged[-1][1] <= _GAP_WORTH_READING
             if near and start + length - merged[-1][0] <= _LARGEST_REQUEST:
                 merged[-1][1] = max(merged[-1][1], start + length)
@@ -50,7 +50,7 @@ class RemoteFile:
 
     def expect(self, spans: Iterable[tuple[int, int]]) -> None:
         """Refuse these blocks now if they would pass the download limit."""
-        size = sum(length for _, length in set(spans))
+        size = sum(length for _, length in self._not_held(spans))
         current_access().meter.expect(size, f"The window of {shown(self.link.url)}")
 
     def read(self, start: int, length: int) -> bytes:
@@ -70,6 +70,9 @@ class RemoteFile:
         if not path.endswith("remote.tif"):
             raise FileNotFoundError(path)
         return _Cursor(self)
+
+    def _not_held(self, spans: Iterable[tuple[int, int]]) -> set[tuple[int, int]]:
+        return {(start, length) for start, length in spans if start + length > len(self._header[0])}
 
     def _fetch(self, start: int, length: int) -> bytes:
         def read(response: Response) -> bytes:

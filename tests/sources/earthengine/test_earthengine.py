@@ -93,10 +93,10 @@ def test_a_second_run_needs_no_request_and_no_sign_in(web, service):
 def test_missing_credentials_or_project_give_the_commands(web, monkeypatch):
     ee.Reset()
     monkeypatch.delenv("EARTHENGINE_PROJECT", raising=False)
-    with pytest.raises(InputError, match="(?s)authorize.*earthengine authenticate"):
+    with pytest.raises(InputError, match=r"(?s)authorize.*earthengine authenticate"):
         assert_people_are_exact()
     monkeypatch.setattr(ee.data, "get_persistent_credentials", lambda: Credentials("token"))
-    with pytest.raises(InputError, match="(?s)no project.*earthengine set_project"):
+    with pytest.raises(InputError, match=r"(?s)no project.*earthengine set_project"):
         assert_people_are_exact()
     assert not web.requests
 

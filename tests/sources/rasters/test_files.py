@@ -77,7 +77,7 @@ def test_a_lasting_fault_is_an_error_and_the_next_run_fetches_only_the_rest(web,
         geotiff(NOISE, GRID),
     )
     web.fail("500", after=6, times=5)
-    with pytest.raises(SourceError, match='500.*also has route = "earthengine"'):
+    with pytest.raises(SourceError, match=r'500.*also has route = "earthengine"'):
         fetch_files("travel-time", subareas)
     web.requests.clear()
     assert is_window_of(*fetch_files("travel-time", subareas), NOISE, GRID)

@@ -62,7 +62,7 @@ def test_both_routes_give_each_element_once_in_the_entrys_shape(service, route, 
 @pytest.mark.parametrize("fault", OVERPASS_FAULTS.values(), ids=OVERPASS_FAULTS)
 def test_an_overpass_error_is_never_read_as_no_features(web, service, fault):
     web.fail(fault, times=ATTEMPTS + 1)
-    with pytest.raises(SourceError, match='overpass-api.de.*route = "extract"'):
+    with pytest.raises(SourceError, match=r'overpass-api.de.*route = "extract"'):
         elements("roads", "overpass")
     assert len(web.requests) == ATTEMPTS
     assert len(elements("roads", "overpass")) == 2

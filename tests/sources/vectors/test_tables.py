@@ -29,7 +29,7 @@ def test_only_the_tiles_and_rows_near_the_subareas_are_kept(web, monkeypatch):
 
 
 def test_a_place_that_is_not_covered_is_an_error_and_not_zero_buildings(told):
-    with pytest.raises(SourceError, match="does not cover this place.*buildings-microsoft"):
+    with pytest.raises(SourceError, match=r"does not cover this place.*buildings-microsoft"):
         fetch_files("buildings", cells((10, 50, 10.1, 50.1)))
     fetch_files("buildings", cells((-15.5, 13, -14.5, 13.1)))
     assert "no file for the land of 50.0%" in told[0]
