@@ -41,7 +41,8 @@ def cases() -> dict[str, tuple[Draw, Fit, int]]:
     for method in METHODS:
         found[f"fh, {method}"] = worlds.linear, FayHerriot(variance_method=method), 400  # type: ignore[arg-type]
     found |= {
-        "fh, bootstrap": (worlds.linear, FayHerriot(bootstrap=100), 100),
+        "fh, as in a project": (worlds.clustered, FayHerriot(**FayHerriot.pipeline_defaults), 100),
+        "fh, bootstrap": (worlds.linear, FayHerriot(bootstrap=100), 80),
         "fh, log": (worlds.lognormal, FayHerriot(transform="log"), 400),
         "fh, arcsine": (worlds.angular, FayHerriot(transform="arcsine"), 400),
         "fh, spatial": (worlds.spatial, FayHerriot(spatial=True), 150),

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from geosae.errors import InputError
@@ -147,6 +148,19 @@ class Direct(Estimator):
         return Uncertainty(
             normal.se, np.minimum(lower, estimate), np.maximum(upper, estimate), normal.draws
         )
+
+    def design_effects(self) -> pd.DataFrame:
+        """For each area and indicator: `n`, `clusters`, `design_effect` and `effective_size`."""
+        problem, direct = self.problem_, self.direct_
+        names = [indicator.name for indicator in problem.indicators]
+        rows = pd.MultiIndex.from_product([problem.areas, names], names=["area", "indicator"])
+        columns = {
+            "n": np.repeat(direct.n, len(names)),
+            "clusters": np.repeat(direct.clusters, len(names)),
+            "design_effect": direct.design_effect.ravel(),
+            "effective_size": direct.effective_size.ravel(),
+        }
+        return pd.DataFrame(columns, rows).reset_index()
 
     def summary(self) -> ModelSummary:
         effects = self.direct_.design_effect[:, 0]

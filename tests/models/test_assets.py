@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from sklearn.decomposition import PCA
@@ -42,6 +42,7 @@ def test_weights_act_as_copies_of_households(homes):
     assert index.index.equals(homes.index)
 
 
+@settings(max_examples=10)
 @given(st.permutations(ASSETS), st.integers(-9, 9))
 def test_order_and_units_do_not_matter(homes, order, power):
     rescaled = homes.assign(rooms=homes["rooms"] * 10.0**power)

@@ -159,3 +159,12 @@ def test_an_impossible_fpc_is_refused(fpc):
     rows = pd.DataFrame({"area": "a", "y": [1.0, 3.0, 8.0], "fpc": fpc})
     with pytest.raises(InputError, match="fpc"):
         direct_estimates(households_problem(rows, fpc="fpc"))
+
+
+def test_design_effects_are_listed_by_area():
+    rows = pd.DataFrame({"area": "a", "y": np.repeat([1.0, 2, 4, 9], 5)})
+    model = Direct().fit(households_problem(rows.assign(ea=rows["y"]), cluster="ea"))
+    row = model.design_effects().iloc[0]
+    assert (row["area"], row["n"], row["clusters"]) == ("a", 20, 4)
+    assert row["design_effect"] == pytest.approx(19 / 3)
+    assert row["effective_size"] == pytest.approx(20 * 3 / 19)

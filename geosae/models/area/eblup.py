@@ -80,11 +80,13 @@ class IndependentEffects:
             loadings=(1 - shrinkage)[:, None] * self.x @ np.linalg.cholesky(covariance),
         )
 
-    def mse(self, prediction: Prediction) -> Floats:
+    def mse(self, prediction: Prediction, corrected: bool = True) -> Floats:
         """Prasad and Rao (1990), less what the bias of the variance adds to it."""
         weight, _, uncertainty, bias = self._terms(prediction)
         slope = (1 - prediction.shrinkage) ** 2
         first = prediction.first_order_mse
+        if not corrected:
+            return first + slope * uncertainty * weight
         return guarded(first + slope * (2 * uncertainty * weight - bias), first)
 
     def lognormal_mse(self, prediction: Prediction) -> Floats:

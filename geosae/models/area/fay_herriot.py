@@ -48,6 +48,9 @@ class FayHerriot(DirectEstimateModel):
     smooth
         Whether to smooth the sampling variances. By default those worked out from households
         are smoothed, and a survey's own `variance` stands.
+    correct_mse
+        Whether the analytic MSE is corrected for the bias that estimating A gives it. Without,
+        it is what the bootstrap estimates; with "amrl" that errs on the safe side.
     spatial
         Let area effects follow their neighbours', as u = rho W u + v.
     intercept
@@ -59,9 +62,9 @@ class FayHerriot(DirectEstimateModel):
     --------
     >>> import geosae
     >>> households, subareas = geosae.demo_tables()
-    >>> survey = geosae.Survey(households, "poor", "area", weight="weight", cluster="cluster")
-    >>> population = geosae.Population(subareas, "area", ["lights", "ndvi"], size="people")
-    >>> table = geosae.estimate(survey, population, method=FayHerriot(transform="arcsine")).table
+    >>> survey = geosae.Survey(households, "poor", "area", "subarea", "weight", "cluster")
+    >>> population = geosae.Population(subareas, "area", ["lights", "ndvi"], "subarea", "people")
+    >>> table = geosae.estimate(survey, population, method=FayHerriot()).table
     >>> len(table), bool(table["estimate"].between(0, 1).all())
     (80, True)
     """
@@ -71,11 +74,12 @@ class FayHerriot(DirectEstimateModel):
         "select": "lasso",
         "smooth": True,
         "variance_method": "amrl",
-        "bootstrap": 200,
+        "correct_mse": False,
     }
 
     variance_method: Method = "reml"
     back_transform: BackTransform = "expected"
+    correct_mse: bool = True
     spatial: bool = False
     intercept: bool = True
 
@@ -90,7 +94,7 @@ class FayHerriot(DirectEstimateModel):
         ).fitted()
         if effects.variance == 0:
             warn_of_zero_variance(evidence.name)
-        return _Fit(evidence, design, effects, self.back_transform)
+        return _Fit(evidence, design, effects, self.back_transform, self.correct_mse)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +103,7 @@ class _Fit:
     design: Design
     effects: Effects
     back_transform: BackTransform
+    correct_mse: bool
 
     @cached_property
     def prediction(self) -> Prediction:
@@ -171,13 +176,13 @@ class _Fit:
         """On the model's scale and on the indicator's."""
         prediction, effects, scale = self.prediction, self.effects, self.evidence.scale
         if self.plausible is self:
-            mse = effects.mse(prediction)
+            mse = effects.mse(prediction, self.correct_mse)
         else:
             other = self.plausible.prediction
             mse = other.first_order_mse + (other.mean - prediction.mean) ** 2
         if scale.name == "log" and self.back_transform == "crude":
             return mse, self.estimate**2 * mse
-        slud_maiti = scale.name == "log" and self.back_transform == "expected"
+        slud_maiti = scale.name == "log" and self.back_transform == "expected" and self.correct_mse
         if slud_maiti and isinstance(effects, IndependentEffects) and self.plausible is self:
             return mse, effects.lognormal_mse(prediction)
         mean, variance = scale.moments(prediction.mean, mse)

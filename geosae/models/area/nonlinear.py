@@ -56,8 +56,8 @@ class NonlinearFayHerriot(DirectEstimateModel):
     --------
     >>> import geosae
     >>> households, subareas = geosae.demo_tables()
-    >>> survey = geosae.Survey(households, "consumption", "area", weight="weight")
-    >>> population = geosae.Population(subareas, "area", ["lights", "ndvi"], size="people")
+    >>> survey = geosae.Survey(households, "consumption", "area", "subarea", "weight", "cluster")
+    >>> population = geosae.Population(subareas, "area", ["lights", "ndvi"], "subarea", "people")
     >>> method = NonlinearFayHerriot(nodes=30, transform="log")
     >>> len(geosae.estimate(survey, population, method=method).table)
     80

@@ -85,7 +85,7 @@ class SpatialEffects:
             joint=joint,
         )
 
-    def mse(self, prediction: Prediction) -> Floats:
+    def mse(self, prediction: Prediction, corrected: bool = True) -> Floats:
         """Singh, Shukla and Kundu (2005), written so that it holds for unsampled areas too."""
         rows, precision, pattern = self.rows, self._precision, self._pattern
         square = (self.neighbours.T @ self.neighbours).toarray()
@@ -114,6 +114,8 @@ class SpatialEffects:
         curved = uncertainty[0, 1] * changes[1]
         curved += uncertainty[1, 1] * np.sum(error @ bend * error, axis=1) / 2
         first = prediction.first_order_mse
+        if not corrected:
+            return first + from_gain
         return guarded(first + 2 * from_gain - curved - uncertainty @ drift @ changes, first)
 
     def draw_effects(self, rng: np.random.Generator) -> Floats:

@@ -23,7 +23,7 @@ from geosae.models.direct import domain_estimates
 from geosae.models.problem import Floats, Problem
 from geosae.models.uncertainty import DRAWS, Uncertainty
 from geosae.models.unit.design import Design
-from geosae.runtime.notices import listing
+from geosae.runtime.notices import listing, warn
 
 
 @dataclass(kw_only=True)
@@ -104,6 +104,11 @@ class SubareaModel(DirectEstimateModel):
         effects = TwoLevelEffects(*data, self.variance_method).fitted()
         if effects.area_variance == 0:
             warn_of_zero_variance(evidence.name)
+        if effects.subarea_variance == 0:
+            warn(
+                f"The variance of subarea effects in {evidence.name} is estimated at zero, so "
+                "within an area the subareas' estimates follow the covariates alone."
+            )
         units = Targets(
             problem.units.area,
             design_rows(design, problem.units.x),

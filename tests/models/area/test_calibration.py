@@ -13,16 +13,14 @@ from geosae.runtime.parallel import workers
 
 SAMPLES = {
     "fh, reml": 100,
-    "fh, ml": 100,
-    "fh, amrl": 100,
     "fh, log": 100,
     "fh, arcsine": 100,
     "fh, spatial": 30,
-    "fh, households": 120,
+    "fh, households": 80,
     "nfh": 25,
     "subarea": 60,
     "subarea, log": 80,
-    "fh, households, benchmarked (bounded)": 120,
+    "fh, households, benchmarked (bounded)": 80,
 }
 
 

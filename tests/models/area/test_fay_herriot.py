@@ -87,7 +87,7 @@ def test_too_many_covariates_are_refused_unless_selected():
     names = [f"noise{i}" for i in range(40)]
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 40)), columns=names)
     problem = ready_problem(area_table(40).join(noise), ["a", *names])
-    with pytest.raises(InputError, match="too few direct estimates.*select"):
+    with pytest.raises(InputError, match=r"too few direct estimates.*select"):
         fit(problem, FayHerriot())
     model = FayHerriot(select="stepwise", keep=["noise7"]).fit(problem)
     chosen = model.summary().parameters["mean"]["covariates"]
@@ -123,12 +123,21 @@ def test_a_spatial_model_needs_neighbours_and_names_islands():
     assert "no neighbour: 059" in warnings
 
 
+def test_the_spatial_bootstrap_agrees_with_the_analytic_mse():
+    problem, _ = area_worlds.spatial(np.random.default_rng(0))
+    analytic, simulated = (
+        np.mean(fit(problem, FayHerriot(spatial=True, **options))[0].uncertainty.se ** 2)
+        for options in ({"correct_mse": False}, {"bootstrap": 10})
+    )
+    assert simulated == pytest.approx(analytic, rel=0.15)
+
+
 @pytest.mark.parametrize("transform", ["none", "log"])
 def test_the_bootstrap_agrees_with_the_analytic_mse(transform):
     problem, _ = area_worlds.lognormal(np.random.default_rng(1))
     analytic, simulated = (
-        fit(problem, FayHerriot(transform=transform, bootstrap=count))[0].uncertainty.se ** 2
-        for count in (0, 100)
+        fit(problem, FayHerriot(transform=transform, **options))[0].uncertainty.se ** 2
+        for options in ({"correct_mse": False}, {"bootstrap": 100})
     )
     for rows in (problem.n > 0, problem.n == 0):
         assert simulated[rows].mean() == pytest.approx(analytic[rows].mean(), rel=0.1)
@@ -156,7 +165,7 @@ def test_beats_the_direct_estimates_on_the_demo_country(kind):
     truth = problem.averaging @ cells.loc[problem.units.ids, "true_headcount"].to_numpy()
     model, direct = (
         np.mean((fit(problem, each)[0].estimate[:, 0] - truth)[problem.n > 0] ** 2)
-        for each in (kind(**kind.pipeline_defaults | {"bootstrap": 0}), geosae.Direct())
+        for each in (kind(**kind.pipeline_defaults), geosae.Direct())
     )
     assert model < 0.8 * direct
 
