@@ -198,7 +198,7 @@ class Result(Run):
         folder
             Made if need be. Earlier outputs in it are replaced.
         **options
-            The keys of the project file's `[output]`: `title`, `formats`, `maps`, `workbook`.
+            The keys of the project file's `[output]`, such as `title`, `formats` and `maps`.
         """
         from geosae.io.publish import publishing
         from geosae.report.outputs import OutputSettings, write_outputs

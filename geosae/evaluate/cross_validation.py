@@ -63,7 +63,9 @@ def check_held_out(rows: pd.DataFrame, measure: Measure) -> Check:
         f"With each of {counted(count, 'sampled area')} left out of the fit, the model {outcome} "
         f"(correlation {pearson:z.2f})."
     )
-    if ceiling < 0.995:
+    if 0 < ceiling <= skill:
+        verdict += " That is about as much as their sampling noise allows."
+    elif ceiling < 0.995:
         verdict += f" Given their sampling noise, a perfect model would reach about {ceiling:.0%}."
     return answered(
         "cross_validation",

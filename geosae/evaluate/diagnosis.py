@@ -65,8 +65,11 @@ class Diagnosis:
     @cached_property
     def _variances(self) -> Floats:
         """Of the direct estimates. Pooled, since an area's own is noisy or even zero."""
+        # A variance depends on the level, which the estimates tell better than the survey does.
+        levels = self.estimates.estimate
+        levels = levels[:, np.isfinite(levels).all(axis=0)]
         try:
-            return smooth_variances(self.estimates.problem, self.direct)
+            return smooth_variances(self.estimates.problem, self.direct, levels)
         except GeosaeError:
             return self.direct.variance
 
@@ -99,12 +102,15 @@ class Diagnosis:
         }
         known = {name: values for name, values in by_area.items() if values is not None}
         points = [part for part in (residual_points, effect_points) if part is not None]
+        # A model may rank inputs of its own, such as longitude, beside the covariates.
+        ranked = weights if summary.importance is None else summary.importance
+        importance = ranked[ranked > 0].sort_values(ascending=False).to_frame("importance")
+        if summary.importance is None and summary.coefficients is None:
+            importance = importance.iloc[:0]
         tables = {
             "areas": pd.DataFrame({"area": problem.areas, "n": problem.n, **known}),
             "coefficients": _by_covariate(summary.coefficients),
-            "importance": _by_covariate(weights.to_frame("importance"))
-            if summary.importance is not None or summary.coefficients is not None
-            else None,
+            "importance": _by_covariate(importance),
             "partial_dependence": summary.partial_dependence,
             "quantiles": pd.concat(points, ignore_index=True) if points else None,
             "balance": differences,

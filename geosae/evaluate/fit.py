@@ -41,8 +41,9 @@ def check_fit(summary: ModelSummary) -> Check:
     weak = between < _WEAK_BETWEEN_AREA_R2
     verdict = (
         f"The covariates explain {'only ' if weak else ''}{between:.0%} of the differences between "
-        f"sampled areas. Of all variation in the sample they explain {max(marginal, 0):.0%}, and "
-        f"{max(conditional, 0):.0%} with the random effects."
+        f"sampled areas. Among the {len(fitted):,} values that the model was fitted to, they "
+        f"explain {max(marginal, 0):.0%} of the variation, and {max(conditional, 0):.0%} with the "
+        "random effects."
     )
     return answered(
         "fit",

@@ -34,9 +34,10 @@ def model_charts(diagnostics: Diagnostics) -> dict[str, list[Chart]]:
         caption = "The covariates that move the predictions most. This is association, not cause."
         rows = tables["importance"].set_index("covariate")["importance"]
         charts["importance"] = [_bars(rows, caption, "Share of importance", percent=True)]
-    if "partial_dependence" in tables:
-        curves = list(tables["partial_dependence"].groupby("covariate", sort=False))
-        charts["partial_dependence"] = [_curve(str(n), rows) for n, rows in curves[:_MOST_CURVES]]
+    if len(tables.get("partial_dependence", ())):
+        curves = list(tables["partial_dependence"].groupby("covariate", sort=False))[:_MOST_CURVES]
+        heights = pd.concat(rows["prediction"] for _, rows in curves)
+        charts["partial_dependence"] = [_curve(str(name), rows, heights) for name, rows in curves]
     return charts
 
 
@@ -72,9 +73,11 @@ def _bars(values: pd.Series, caption: str, label: str, percent: bool = False) ->
     return chart
 
 
-def _curve(covariate: str, rows: pd.DataFrame) -> Chart:
+def _curve(covariate: str, rows: pd.DataFrame, heights: pd.Series) -> Chart:
     chart = Chart(covariate)
     with drawn(chart, (3.0, 2.1), left=0.6) as axes:
+        # One scale for all curves, so that a weak covariate looks weak.
+        axes.update_datalim([(0, heights.min()), (0, heights.max())], updatex=False)
         axes.plot(rows["value"], rows["prediction"], color=ACCENT, linewidth=1.6)
         axes.locator_params(nbins=4)
         for axis in (axes.xaxis, axes.yaxis):

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
+from pydantic import Field
 
 from geosae.report.record import record_of, write_record
 from geosae.report.run import Run, covariate_names
@@ -26,6 +27,7 @@ class OutputSettings(Settings):
     """The [output] table of a project file."""
 
     title: str | None = None  # of the report and the maps
+    labels: dict[str, str] = Field(default_factory=dict)  # by indicator
     formats: tuple[Format, ...] = ()  # written beside the usual files
     maps: tuple[Literal["png", "svg", "pdf"], ...] = ("png",)
     workbook: bool = True
@@ -42,9 +44,9 @@ def write_outputs(
     from geosae.report.workbook import write_workbook
 
     settings = settings or OutputSettings()
-    run = replace(result, record=result.record | {"title": settings.title or result.title})
     folder.mkdir(parents=True, exist_ok=True)
     with collect_warnings() as raised:
+        run = _named(result, settings)
         write_csv(run.table, folder / "estimates.csv")
         warn_of_formulas(run.table["area"])
         if run.subareas is not None:
@@ -82,6 +84,20 @@ def write_covariates(
     warnings = list(dict.fromkeys([*record.get("warnings", ()), *raised]))
     write_record(record | {"warnings": warnings}, folder / "run.json")
     return sorted(path.name for path in folder.iterdir())
+
+
+def _named(run: Run, settings: OutputSettings) -> Run:
+    """The run under the title and labels that the settings give it."""
+    if unknown := [name for name in settings.labels if name not in run.measures]:
+        warn(f"Ignored the labels of {listing(unknown)}. Use any of {listing(run.measures)}.")
+    measures = {
+        name: replace(measure, label=settings.labels.get(name) or measure.label)
+        for name, measure in run.measures.items()
+    }
+    title = run.title
+    if title and title.islower():  # the name of a project file
+        title = title.replace("_", " ").title()
+    return replace(run, measures=measures, record=run.record | {"title": settings.title or title})
 
 
 def _write_subareas(subareas: "gpd.GeoDataFrame", folder: Path, settings: OutputSettings) -> None:

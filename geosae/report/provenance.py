@@ -10,7 +10,10 @@ import pandas as pd
 from geosae.report.record import plain
 from geosae.report.run import Run
 
-_FOLDERS = re.compile(r"""(?<![^\s'"(\[])(?:[A-Za-z]:[\\/]|\\\\|/(?! ))(?:[^\\/\n'":,]+[\\/])+""")
+_ROOT = r"(?:[A-Za-z]:[\\/]|\\\\|\.\.?[\\/]|/(?=[^/\s]+/))"
+# A folder's name may hold spaces, but not the end of a file's name.
+_FOLDER = r"""(?:(?!\.\w+ )[^\\/\n'":,])+"""
+_FOLDERS = re.compile(rf"""(?<![^\s'"(\[]){_ROOT}(?:{_FOLDER}[\\/])*""")
 _SECRETS = re.compile(r"(\w+://)(?:[^/\s@]*@)?([^\s?]*)(?:\?[^\s'\"]*)?")
 
 

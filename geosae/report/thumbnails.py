@@ -24,7 +24,7 @@ class Thumbnail:
     name: str
     unit: str
     source: str
-    ticks: list[str]  # the lowest, the median and the highest
+    ticks: list[str]  # at both ends and the middle of the colours
 
 
 def thumbnails(run: Run) -> list[Thumbnail]:
@@ -59,6 +59,8 @@ def _thumbnail(name: str, column: pd.Series, unit: str, under: np.ndarray) -> Th
     if len(known) == 0:
         return None
     shown = values[under]
+    # Many covariates are mostly zero, so the lowest value takes one shade and no more.
+    known = known[np.searchsorted(known, known[0], "right") - 1 :]
     level = np.searchsorted(known, shown) / max(np.searchsorted(known, known[-1]), 1)
     shade = np.select(
         [under < 0, ~np.isfinite(shown)], [_SHADES + 1, _SHADES], level * (_SHADES - 1)

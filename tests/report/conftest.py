@@ -25,6 +25,11 @@ def folder(result, households, tmp_path_factory):
     path = tmp_path_factory.mktemp("outputs")
     formats = "geojson", "geoparquet", "shapefile", "geotiff", "stata"
     write_outputs(
-        result, path, OutputSettings(formats=formats, maps=("png", "svg", "pdf")), households
+        result,
+        path,
+        OutputSettings(
+            labels={"mean": "Income in $ or $"}, formats=formats, maps=("png", "svg", "pdf")
+        ),
+        households,
     )
     return path

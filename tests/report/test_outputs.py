@@ -135,6 +135,8 @@ def test_every_value_falls_in_a_class_in_order(values):
     [
         ("/home/me/my data/a.csv: 3 rows", "a.csv: 3 rows"),
         ("Read 'C:/Users/me/a.csv' twice", "Read 'a.csv' twice"),
+        ("../p/../d/a.dta and ../p/b.dta: 3 rows", "a.dta and b.dta: 3 rows"),
+        ("/d/a.dta and /d/b.dta", "a.dta and b.dta"),
         ("nW/cm²/sr", "nW/cm²/sr"),
         ("yes / no / maybe", "yes / no / maybe"),
         ("NOAA/VIIRS/DNB/ANNUAL_V22", "NOAA/VIIRS/DNB/ANNUAL_V22"),

@@ -91,9 +91,9 @@ def test_the_map_and_its_controls(visit, folder, result):
     assert fills(page) == classes.colour(rows["direct"])
     page.click("#views [value=uncertainty]")
     assert page.text_content("#legend h4") == "Standard error, in points"
-    page.select_option("#indicator", label="Mean of “y”")
+    page.select_option("#indicator", label="Income in $ or $")
     assert page.text_content("#legend h4") == "Coefficient of variation"
-    assert page.locator("#findings h2:visible").all_text_contents() == ["Mean of “y”"]
+    assert page.locator("#findings h2:visible").all_text_contents() == ["Income in $ or $"]
 
     scale = page.text_content(".leaflet-control-scale-line")
     page.click(".leaflet-control-zoom-in")

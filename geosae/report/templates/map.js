@@ -67,12 +67,13 @@
       return byId("details").replaceChildren(element("p", { className: "note" }, hint));
     }
     chosen.setLatLngs(areas[area]);
+    const region = data.areas.region?.[area];
     const rows = figures().map(({ label, values, write }) =>
       element("div", {}, element("dt", {}, label), element("dd", {}, write(values[area], area))),
     );
     byId("details").replaceChildren(
       element("h4", {}, element("bdi", {}, data.areas.name[area])),
-      element("p", { className: "note" }, data.areas.region?.[area] ?? ""),
+      element("p", { className: "note" }, region ? `Region: ${region}` : ""),
       element("dl", {}, ...rows),
     );
   }

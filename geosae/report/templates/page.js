@@ -55,6 +55,10 @@ function figures() {
 }
 
 byId("indicator").addEventListener("change", (event) => choose(Number(event.target.value)));
+
+// On paper the long table is an annex, and nothing can be unfolded.
 addEventListener("beforeprint", () => {
+  byId("methods").after(byId("estimates"));
   document.querySelectorAll("details").forEach((details) => (details.open = true));
 });
+addEventListener("afterprint", () => byId("ranking").after(byId("estimates")));
