@@ -9,7 +9,7 @@ import geosae
 from benchmarks.harness import print_table, scratch
 from geosae.pipeline.geography import Geography, build_geography
 from geosae.pipeline.inputs import Inputs, opened
-from geosae.pipeline.tables import linked_tables
+from geosae.pipeline.linked_tables import linked_tables
 from geosae.project import ModelSettings
 from geosae.runtime.notices import collect_warnings
 from geosae.runtime.parallel import parallel_map

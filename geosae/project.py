@@ -101,7 +101,7 @@ class ModelSettings(Settings):
     method: str = "auto"
     seed: int = Field(0, ge=0)
     indicators: Names | None = None
-    covariates: Names = Field(default_factory=lambda: ["*"])
+    covariates: Names | None = None
     exclude: Names = Field(default_factory=list)
 
     def estimator(self, source: str, method: str | None = None) -> Estimator:

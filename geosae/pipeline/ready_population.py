@@ -2,12 +2,15 @@
 
 from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
+from os import PathLike
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.dataset
 
 from geosae.errors import InputError
 from geosae.io.columns import find_columns
+from geosae.io.ids import as_ids
 from geosae.io.tables import read_table
 from geosae.models.data import Population
 from geosae.project import PopulationTable
@@ -45,6 +48,16 @@ def read_population(settings: PopulationTable) -> Population:
     )
 
 
+def distinct_areas(population: Population) -> pd.Series:
+    """The ids of the population's areas."""
+    if isinstance(population.data, pd.DataFrame):
+        parts = [population.data[population.area].drop_duplicates()]
+    else:
+        batches = _census(population.data).to_batches([population.area])
+        parts = [batch[0].unique().to_pandas() for batch in batches]
+    return pd.Series(as_ids(pd.concat(parts)).dropna().unique())
+
+
 def matching(names: Sequence[str], patterns: Iterable[str], source: str) -> list[str]:
     """The names that a pattern fits, in their own order. A pattern that fits none is an error.
 
@@ -60,6 +73,10 @@ def matching(names: Sequence[str], patterns: Iterable[str], source: str) -> list
     return [name for name in names if name in chosen]
 
 
+def _census(path: str | PathLike[str]) -> pyarrow.dataset.Dataset:
+    return pyarrow.dataset.dataset(path, format="parquet", partitioning="hive")
+
+
 def _is_pattern(name: str) -> bool:
     return "*" in name or "?" in name
 
@@ -69,7 +86,7 @@ def _columns_if_streamed(settings: PopulationTable) -> list[str] | None:
     if settings.subarea or not (path.is_dir() or path.suffix.lower() == ".parquet"):
         return None
     try:
-        census = pyarrow.dataset.dataset(path, format="parquet", partitioning="hive")
+        census = _census(path)
         streamed = path.is_dir() or census.count_rows() >= _STREAMED_FROM_ROWS
     except (OSError, pa.ArrowException):
         return None  # read_table explains

@@ -11,8 +11,9 @@ from geosae.io.publish import publishing
 from geosae.pipeline.checkpoint import Checkpoint
 from geosae.pipeline.geography import build_geography
 from geosae.pipeline.inputs import opened
+from geosae.pipeline.linked_tables import linked_tables
+from geosae.pipeline.ready_tables import ready_tables
 from geosae.pipeline.record import record_of
-from geosae.pipeline.tables import linked_tables, ready_tables
 from geosae.project import PopulationTable, ProjectSource
 from geosae.report.outputs import write_covariates, write_outputs
 from geosae.result import Result

@@ -1,0 +1,180 @@
+"""The forms that a project can take."""
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+
+import geosae
+
+pytestmark = pytest.mark.filterwarnings("ignore::geosae.GeosaeWarning")
+
+
+def estimates(project, **options):
+    return geosae.run(project, **options).table["estimate"].to_numpy()
+
+
+def with_households(project, folder, change):
+    households = change(pd.read_csv("households.csv", dtype={"area": str}))
+    households.to_csv(folder / "changed.csv", index=False)
+    return project | {"survey": project["survey"] | {"path": folder / "changed.csv"}}
+
+
+def test_the_order_of_the_surveys_rows_does_not_matter(demo_dict, tmp_path):
+    shuffled = with_households(
+        demo_dict, tmp_path, lambda rows: rows.sample(frac=1, random_state=0)
+    )
+    assert estimates(shuffled) == pytest.approx(estimates(demo_dict))
+
+
+def test_areas_can_be_given_by_name(demo_dict, tmp_path):
+    names = gpd.read_file("districts.gpkg").set_index("code")["name"].str.upper()
+    named = with_households(
+        demo_dict, tmp_path, lambda rows: rows.assign(area=rows["area"].map(names))
+    )
+    for key in ("lon", "lat"):
+        del named["survey"][key]
+    assert estimates(named) == pytest.approx(estimates(demo_dict))
+
+
+def test_rows_without_an_outcome_are_counted(demo_dict, tmp_path):
+    def blank(rows):
+        return rows.assign(consumption=rows["consumption"].mask(rows.index < 7))
+
+    result = geosae.run(with_households(demo_dict, tmp_path, blank))
+    assert result.record["households"]["left out: no outcome"] == 7
+    assert sum(result.record["households"].values()) == result.rows("mean")["n"].sum() + 7
+
+
+def test_own_polygons_give_the_covariates_of_the_same_grid(demo_dict, tmp_path):
+    demo_dict["subareas"] = {"grid": "10 km"}
+    by_grid = geosae.covariates(demo_dict)
+    by_grid[["subarea", "geometry"]].to_file(tmp_path / "cells.gpkg")
+    own = demo_dict | {"subareas": {"path": tmp_path / "cells.gpkg", "id": "subarea"}}
+    columns = ["population", "lights_mean", "road_length_km"]
+    by_polygon = geosae.covariates(own).set_index("subarea").loc[by_grid["subarea"], columns]
+    assert by_polygon.to_numpy() == pytest.approx(by_grid[columns].to_numpy(), rel=1e-3, abs=1e-2)
+
+
+def test_a_ready_table_gives_what_python_gives(tmp_path):
+    households, cells = geosae.demo_tables()
+    households.to_csv(tmp_path / "households.csv", index=False)
+    cells.to_parquet(tmp_path / "cells.parquet")
+    roles = {"area": "area", "subarea": "subarea"}
+    survey = {"outcome": "consumption", "weight": "weight", "cluster": "cluster", **roles}
+    population = {"covariates": ["lights", "road_km"], "size": "people", **roles}
+    project = {
+        "population": population | {"path": tmp_path / "cells.parquet"},
+        "survey": survey | {"path": tmp_path / "households.csv"},
+        "model": {"method": "xgboost", "bootstrap": 0, "area_means": False},
+        "diagnostics": {"folds": 0},
+    }
+    result = geosae.run(project, tmp_path / "out")
+    expected = geosae.estimate(
+        geosae.Survey(households, **survey), geosae.Population(cells, **population), result.model
+    )
+    assert result.table["estimate"].to_numpy() == pytest.approx(expected.table["estimate"])
+    assert (tmp_path / "out/report.html").is_file()
+
+
+def test_a_census_shares_its_covariates_with_the_survey(demo_dict, tmp_path):
+    rng = np.random.default_rng(0)
+    census = pd.DataFrame({"district": rng.integers(1, 81, 8000), "size": rng.normal(5, 1, 8000)})
+    census["roof"] = rng.choice(["iron", "thatch"], 8000)
+    census["size"] += census["district"] / 20
+    census["y"] = 2 * census["size"] + (census["roof"] == "iron") + rng.normal(0, 0.1, 8000)
+    census.drop(columns="y").to_csv(tmp_path / "census.csv", index=False)
+    census[:600].to_stata(tmp_path / "survey.dta")
+    project = {
+        "areas": demo_dict["areas"],
+        "population": {"path": tmp_path / "census.csv", "area": "district", "covariates": "*"},
+        "survey": {"path": tmp_path / "survey.dta", "outcome": "y", "area": "district"},
+        "model": {"method": "bhf", "bootstrap": 0},
+        "output": {"maps": []},
+    }
+    geosae.run(project, tmp_path / "out")
+    areas = gpd.read_file(tmp_path / "out/estimates.gpkg", layer="areas")
+    truth = census.groupby("district")["y"].mean()
+    assert areas["mean"].to_numpy() == pytest.approx(truth[areas["area"].astype(int)], abs=0.05)
+
+
+def test_ready_direct_estimates_take_a_spatial_model_from_the_boundaries(demo_dict, tmp_path):
+    truth = pd.read_csv("truth.csv", dtype={"area": str}).query("indicator == 'headcount'")
+    noise = np.random.default_rng(0).normal(0, 0.05, len(truth))
+    truth.assign(rate=truth["truth"] + noise, v=0.0025)[:70].to_csv(tmp_path / "direct.csv")
+    survey = {"path": tmp_path / "direct.csv", "outcome": "rate", "area": "area", "variance": "v"}
+    model = {"method": "fh", "spatial": True, "covariates": ["lights_mean", "ndvi_mean_mean"]}
+    result = geosae.run(demo_dict | {"survey": survey, "model": model})
+    errors = result.table["estimate"] - truth["truth"].to_numpy()
+    assert np.mean(errors[:70] ** 2) < np.mean(noise[:70] ** 2)
+    assert errors.notna().all()
+    assert result.model.problem_.neighbours.nnz > 300
+
+
+def test_an_asset_index_can_be_the_outcome(demo_dict, tmp_path):
+    def own(rows):
+        return rows.assign(radio=rows["consumption"] > 600, car=rows["consumption"] > 1500)
+
+    project = with_households(demo_dict, tmp_path, own)
+    del project["survey"]["outcome"], project["survey"]["poverty_line"]
+    project["survey"]["assets"] = ["radio", "car"]
+    truth = pd.read_csv("truth.csv").query("indicator == 'mean'")["truth"]
+    assert np.corrcoef(estimates(project), truth)[0, 1] > 0.85
+
+
+def test_benchmarked_estimates_add_up_to_the_survey(demo_dict):
+    rows = geosae.run(demo_dict | {"benchmark": {"level": "nation"}}).rows("headcount")
+    households = pd.read_csv("households.csv")
+    direct = np.average(households["poor"], weights=households["weight"] * households["members"])
+    assert np.average(rows["estimate"], weights=rows["population"]) == pytest.approx(direct)
+
+
+def test_the_linked_survey_holds_every_row_once(demo_dict, tmp_path):
+    geosae.run(demo_dict | {"output": {"formats": ["stata"], "maps": []}}, tmp_path)
+    linked, households = (
+        pd.read_stata(tmp_path / "linked_survey.dta"),
+        pd.read_csv("households.csv"),
+    )
+    assert linked["consumption"].tolist() == households["consumption"].tolist()
+    assert linked.groupby("urban")["lights_mean"].mean().is_monotonic_increasing
+
+
+def test_another_method_takes_only_its_own_options(demo_dict):
+    demo_dict["model"] = {"method": "xgboost", "learning_rate": 0.1}
+    result = geosae.run(demo_dict, method="direct")
+    assert any("no option learning_rate" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"subareas": {"grid": 3000}}, "needs a unit"),
+        ({"subareas": {"path": "districts.gpkg"}}, "both path and id"),
+        ({"model": {"method": "epb"}}, "Did you mean 'ebp'"),
+        ({"model": {"exclude": ["light_mean"]}}, "Did you mean 'lights_mean'"),
+        ({"model": {"indicators": ["ginni"]}}, "Did you mean 'gini'"),
+        ({"modle": {}}, "Did you mean 'model'"),
+        ({"format_version": 2}, "Install a newer"),
+        ({"population": {"path": "truth.csv", "area": "area", "covariates": "truth"}}, "ignored"),
+    ],
+)
+def test_a_faulty_project_is_explained(demo_dict, change, message):
+    with pytest.raises(geosae.InputError, match=message):
+        geosae.run(demo_dict | change)
+
+
+def test_households_take_the_window_before_their_own_interview(demo_dict, tmp_path):
+    def dated(rows):
+        rows.loc[rows["cluster"] == 1, ["lon", "lat"]] = 0
+        return rows.assign(day=np.where(rows.index % 2, "2024-03-15", "2024-09-20"))
+
+    project = with_households(demo_dict, tmp_path, dated)
+    project["survey"]["date"] = "day"
+    project["features"] = {"name": "ndvi", "path": "ndvi_2024_*.tif", "before_interview": 1}
+    project["model"] = {"method": "bhf", "bootstrap": 0, "select": "none"}
+    problem = geosae.run(project).model.problem_
+    (column,) = problem.own_columns
+    march, september = problem.sample.x[1::2, column], problem.sample.x[::2, column]
+    # The demo's NDVI x 10,000 is 1,600 to 4,000 higher in February than in August.
+    assert 1600 < np.median(march - september) < 4000
+    assert (march > september).all()
