@@ -4,6 +4,7 @@ import json
 import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import geopandas as gpd
@@ -21,13 +22,14 @@ from geosae.io.guessing import (
     guess_roles,
 )
 from geosae.io.ids import fold
-from geosae.io.joining import DHS_CLUSTER
+from geosae.io.joining import join_tables
 from geosae.io.labels import attach_labels, labels_in
 from geosae.io.tables import read_table
 from geosae.io.vectors import holds_shapes, polygon_layers, read_vector
 from geosae.runtime.notices import collect_warnings, listing, warn
 
 _MOST_AREAS = 3_000  # a finer layer is likelier to hold subareas
+_POSITION_FILE = re.compile(r"geo|gps|coord|^[a-z]{2}ge\w\wfl", re.I)  # the last is DHS's
 _ROLE_NOTES = {
     "outcome": "what to map: consumption per person, or a yes/no column",
     "poverty_line": "a number or a column; adds the headcount and the gap",
@@ -141,28 +143,50 @@ def _id_lines(shapes: gpd.GeoDataFrame, id_column: str | None) -> list[str]:
 
 
 def _survey(files: list[Path], out: Path) -> tuple[pd.DataFrame, list[str]]:
-    tables = [
-        (str(file), pd.DataFrame(read_vector(file, keep_empty=True)).drop(columns="geometry"))
-        if holds_shapes(file)
-        else (str(file), read_table(file))
-        for file in files
-    ]
-    paths = [_relative(file, out) for file in files]
-    if len(files) == 1:
-        return tables[0][1], [_line("path", paths[0], "or a list of files, with join")]
-    (_, joined), *others = sorted(tables, key=lambda table: -len(table[1]))
-    keys: list[str] = []
-    for _, other in others:
-        clusters = [c for c in joined if fold(c) in map(fold, DHS_CLUSTER)]
-        is_gps = "dhsclust" in map(fold, other)
-        keys += clusters[:1] if is_gps else guess_key(joined, other)
+    tables = {file: _read(file) for file in files}
+    note = "or a list of files, with join"
+    if len(files) == 1 and not guess_coordinates(tables[files[0]]):
+        tables |= _positions_beside(files[0], tables[files[0]])
+        note = (
+            "the second was found beside the first, and has the positions"
+            if len(tables) > 1
+            else note
+        )
+    paths = [_relative(file, out) for file in tables]
+    joined, *others = sorted(tables.values(), key=len, reverse=True)
+    if not others:
+        return joined, [_line("path", paths[0], note)]
+    keys = list(dict.fromkeys(key for other in others for key in guess_key(joined, other)))
+    for other in others:
         # Only the columns matter here, not which rows belong together.
         labels = {**labels_in(other), **labels_in(joined)}
-        joined = pd.concat([joined, other[[c for c in other if c not in joined]]], axis=1)
+        joined = pd.concat([joined, other[[name for name in other if name not in joined]]], axis=1)
         attach_labels(joined, labels)
-    keys = list(dict.fromkeys(keys))
-    join = keys[0] if len(keys) == 1 else keys or None
-    return joined, [_line("path", paths), _line("join", join, "the key that links the files")]
+    return joined, [
+        _line("path", paths, note if len(files) == 1 else ""),
+        _line("join", keys[0] if len(keys) == 1 else keys or None, "the key that links the files"),
+    ]
+
+
+def _read(file: Path) -> pd.DataFrame:
+    if holds_shapes(file):
+        return pd.DataFrame(read_vector(file, keep_empty=True).drop(columns="geometry"))
+    return read_table(file)
+
+
+def _positions_beside(file: Path, households: pd.DataFrame) -> dict[Path, pd.DataFrame]:
+    """The one file next to the survey that has positions for nearly all its households."""
+    found = {}
+    for other in sorted(file.parent.glob("*")):
+        is_sidecar = other.suffix.lower() in (".dbf", ".shx", ".prj", ".cpg")
+        if other != file and _POSITION_FILE.search(other.stem) and not is_sidecar:
+            with suppress(InputError):
+                table = _read(other)
+                if guess_coordinates(table) and (key := guess_key(households, table)):
+                    joined = join_tables((str(file), households), (str(other), table), key)
+                    if joined[guess_coordinates(table)[0][0]].notna().mean() > 0.9:
+                        found[other] = table
+    return found if len(found) == 1 else {}
 
 
 def _role_line(role: str, columns: list[str]) -> str:

@@ -15,11 +15,12 @@ def without_path(table):
 
 
 @pytest.mark.parametrize("country", ["benin", "malawi"])
-def test_the_guesses_are_those_of_the_real_project_files(shared, tmp_path, country):
+@pytest.mark.parametrize("files", [1, 2])
+def test_the_guesses_are_those_of_the_real_project_files(shared, tmp_path, country, files):
     real = read_toml(shared / "projects" / f"{country}.toml")
     survey = SurveySettings.parse(real["survey"], country, shared / "projects")
     boundaries = shared / "projects" / real["areas"]["path"]
-    guessed = read_toml(write_starter(boundaries, survey.path, tmp_path))
+    guessed = read_toml(write_starter(boundaries, survey.path[:files], tmp_path))
     for table in ("areas", "survey"):
         assert without_path(guessed[table]) == without_path(real[table])
     assert (tmp_path / guessed["areas"]["path"]).samefile(boundaries)
@@ -31,7 +32,7 @@ def test_dhs_downloads_give_a_project_that_loads(tmp_path):
     communes().to_file(folder / "a.gpkg", layer="communes")
     communes().dissolve("region").to_file(folder / "a.gpkg", layer="regions")
     project = read_toml(
-        write_starter(folder / "a.gpkg", dhs_downloads(folder), tmp_path / "p.toml")
+        write_starter(folder / "a.gpkg", dhs_downloads(folder)[::-1], tmp_path / "p.toml")
     )
     assert without_path(project["survey"]) == {
         "join": "hv001",

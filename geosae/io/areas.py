@@ -92,6 +92,7 @@ def _read_polygons(
         crs=crs,
         near=near,
         expected=list(given.values()),
+        ids=list(given.values()),
         options=TableOptions(encoding=encoding),
         polygons=True,
         keep_empty=True,

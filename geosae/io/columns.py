@@ -39,6 +39,7 @@ _NO_ANSWER = re.compile(
     r"|notapplicable|nsp|nesaitpas|manquante?|nondeclare|refus|nosabe|nsnr|sindatos?|ignorado"
     r"|naosabe|"
 )
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 _NO_ANSWER_CODE = re.compile(r"-\d+|9*[789]")
 
 
@@ -124,7 +125,9 @@ def as_numbers(values: pd.Series, source: str) -> pd.Series:
     >>> as_numbers(pd.Series(["1 234,5", "NA"]), "survey.csv").tolist()
     [1234.5, nan]
     """
-    if pd.api.types.is_numeric_dtype(values):
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(object)
+    if pd.api.types.is_numeric_dtype(values) or pd.api.types.infer_dtype(values) in _NUMBERS:
         numbers = values.to_numpy(dtype=float, na_value=np.nan)
     else:
         numbers = _parse(values, source)

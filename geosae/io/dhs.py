@@ -13,6 +13,11 @@ _WEIGHTS, _CENTURY_MONTH, _URBAN = ("005", "028"), "008", ("025", "102")
 _WEALTH_SCORES = ("hv271", "hv271a", "v191", "v191a", "mv191", "mv191a")
 
 
+def is_of_members(recode: pd.DataFrame) -> bool:
+    """Whether this is the recode with a row for each member of a household."""
+    return any(recode[name].nunique() > 1 for name in recode if name.lower() == "hvidx")
+
+
 def dhs_meaning(role: str, values: pd.Series, source: str) -> pd.Series:
     """The column in ordinary units if it is one of DHS's, and otherwise as it is.
 

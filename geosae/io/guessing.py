@@ -9,9 +9,10 @@ import pandas as pd
 
 from geosae.errors import InputError
 from geosae.io.areas import name_columns, region_columns
-from geosae.io.columns import as_numbers, as_outcome, as_urban
+from geosae.io.columns import as_numbers, as_outcome, as_urban, matching_columns
 from geosae.io.dhs import dhs_meaning
 from geosae.io.ids import as_ids, fold, match_ids
+from geosae.io.joining import DHS_CLUSTER
 
 _WELFARE = "cons|exp|welfare|income|depense|revenu|ingreso|gasto|renda|despesa"
 # Patterns for folded names, the likeliest first.
@@ -147,6 +148,8 @@ def guess_area(
 
 def guess_key(first: pd.DataFrame, other: pd.DataFrame) -> list[str]:
     """The shared columns that tell the rows of `other` apart: one if one will do, else two."""
+    if matching_columns(other, DHS_CLUSTER[-1]):
+        return [name for alias in DHS_CLUSTER for name in matching_columns(first, alias)][:1]
     shared = [name for name in first if name in other and other[name].notna().all()]
     shared = sorted(shared, key=lambda name: not _CODE.search(fold(name)))[:8]
     pairs = [[one, two] for place, one in enumerate(shared) for two in shared[place + 1 :]]

@@ -83,6 +83,7 @@ class Layer:
                     columns=None if self.is_kml else columns,
                     force_2d=True,
                     on_invalid="fix",
+                    use_arrow=self.file.suffix.lower() in (".gpkg", ".fgb"),
                     **options,
                 )
                 for name in self.names

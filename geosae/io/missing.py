@@ -12,8 +12,7 @@ from geosae.io.labels import labels_of
 from geosae.io.options import Missing
 from geosae.runtime.notices import counted, listing, warn
 
-_HIGH_CODE = re.compile(r"9+[6-9]|8{3,}|7{3,}")
-_LOW_CODE = re.compile(r"-(9+[6-9]|8{2,}|7{2,}|6{2,}|9)")
+_CODE = re.compile(r"-?(9*[7-9]|9+6)|-1|8{3,}|7{3,}|-(8{2,}|7{2,}|6{2,})")
 
 
 def without_codes(
@@ -71,12 +70,13 @@ def odd_codes(numbers: np.ndarray) -> list[int]:
     ([-99, 99], [])
     """
     distinct, counts = np.unique(numbers[np.isfinite(numbers)], return_counts=True)
-    last = np.abs(distinct) % 100
-    places = np.flatnonzero(np.isin(last, (9, 66, 77, 88, 96, 97, 98, 99)))
-    spelled = {place: f"{distinct[place]:.0f}" for place in places}
-    suspects = [
-        p for p in places if _HIGH_CODE.fullmatch(spelled[p]) or _LOW_CODE.fullmatch(spelled[p])
-    ]
+    places = np.flatnonzero(
+        np.isin(np.abs(distinct) % 100, (1, 7, 8, 9, 66, 77, 88, 96, 97, 98, 99))
+    )
+    suspects = [place for place in places if _CODE.fullmatch(f"{distinct[place]:.0f}")]
+    # Among amounts and counts, 7, 8 and 9 are ordinary; beside a yes and a no, they are not.
+    if set(np.delete(distinct, suspects)) not in ({0, 1}, {1, 2}):
+        suspects = [place for place in suspects if not 0 < distinct[place] < 10]
     rest, rest_counts = np.delete(distinct, suspects), np.delete(counts, suspects)
     if len(rest) < 2:
         return []
@@ -84,9 +84,9 @@ def odd_codes(numbers: np.ndarray) -> list[int]:
     def stands_out(place: int) -> bool:
         code = distinct[place]
         if code < 0:
-            return bool(code < 3 * min(rest[0], 0))
+            return bool(rest[0] >= 0 or code < min(3 * rest[0], -10))
         # Among amounts that hardly ever repeat, 999999 twice is no accident.
         piled = code > 99_000 and counts[place] > max(1, np.quantile(rest_counts, 0.99))
-        return bool(code > 2.5 * rest[-1] or piled)
+        return bool(code > 2 * rest[-1] or piled)
 
     return [int(distinct[place]) for place in suspects if stands_out(place)]

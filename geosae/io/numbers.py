@@ -40,6 +40,9 @@ class Spelled:
         if may_be_plain and (plain := _cast(self.text)) is not None:
             return plain
         grouping = "," if mark == "." else "."
+        ungrouped = pc.replace_substring(self.text, grouping, "")
+        if (plain := _cast(pc.replace_substring(ungrouped, ",", "."))) is not None:
+            return plain
         digits = pc.replace_substring_regex(self.text, rf"[{_SPACES}{grouping}]|^\+", "")
         return _cast(pc.replace_substring(digits, ",", "."))
 
@@ -73,7 +76,7 @@ def tidy(text: Text) -> Text:
     text = pc.utf8_trim_whitespace(text)
     blank = pc.is_in(pc.utf8_lower(text), pa.array(BLANKS))
     text = pc.if_else(blank, pa.scalar(None, text.type), text)
-    if _cast(text) is not None or _all_match(text, r"^[\d.,+-]+$"):
+    if _cast(text) is not None or _all_match(text, r"^[+-]?[\d.,]+$"):
         return text
     text = pc.replace_substring_regex(text, "^[−–]", "-")
     # Accountants write (530.5) and 530.5- for negative amounts.

@@ -9,6 +9,7 @@ tells them from the user's own.
 import errno
 import json
 import os
+import re
 import shutil
 import signal
 import threading
@@ -29,6 +30,7 @@ _WORK = ".geosae-unfinished"
 _LOCK = ".geosae.lock"
 _RECORD = "run.json"  # the first to leave and the last to arrive: with it, the set is whole
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_SQLITE_FULL = re.compile("disk is full|disk I/O error|No space left|File too large")
 _NEARLY_FULL_BYTES = 1 << 20
 
 
@@ -200,7 +202,7 @@ def _explained(out: Path) -> Iterator[None]:
         raise
     except Exception as error:
         # GDAL and SQLite report a full disk in their own ways.
-        full = getattr(error, "errno", None) in _FULL or "disk is full" in str(error)
+        full = getattr(error, "errno", None) in _FULL or _SQLITE_FULL.search(str(error))
         if full or (out.is_dir() and shutil.disk_usage(out).free < _NEARLY_FULL_BYTES):
             cause = "the disk is full. Free some space, or choose another --out"
         elif isinstance(error, PermissionError):

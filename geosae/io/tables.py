@@ -57,6 +57,7 @@ def read_table(
     columns: Sequence[str] | None = None,
     ids: Sequence[str] = (),
     expected: Sequence[str] = (),
+    allow_empty: bool = False,
 ) -> pd.DataFrame:
     """The table in a file, with numbers as numbers, and value labels in `attrs`.
 
@@ -94,7 +95,7 @@ def read_table(
             )
         else:
             frame = _read_typed(files[0], kind, source, options, choose)
-    if not len(frame):
+    if not len(frame) and not allow_empty:
         raise InputError(f"{source} has no rows below its header. Export it again.")
     frame = apply_options(frame, options, ids)
     return frame if columns is None else renamed(frame, asked)

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from itertools import islice
 
 from geosae.errors import InputError
 from geosae.runtime.notices import warn
@@ -30,7 +31,8 @@ _WESTERN = re.compile(
 )
 _ACCENTED_WORD = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][A-Za-z\x80-\xff]{0,40}")
 _UTF8_LETTER = re.compile(rb"\xc3[\x80-\xbf]")
-_SAMPLE_BYTES = 1 << 16
+_BLOCK_BYTES = 1 << 14
+_SAMPLE_BLOCKS = 100
 
 
 def as_utf8(data: bytes, source: str, encoding: str | None = None) -> bytes:
@@ -109,10 +111,6 @@ def guess_code_page(data: bytes, source: str) -> str:
 
 def accented_words(data: bytes) -> list[bytes]:
     """A sample of the distinct words that have bytes outside ASCII."""
-    words: dict[bytes, None] = {}
-    for start in range(0, len(data), _SAMPLE_BYTES):
-        if not (block := data[start : start + _SAMPLE_BYTES]).isascii():
-            words |= dict.fromkeys(_ACCENTED_WORD.findall(block))
-        if len(words) > 2000:
-            break
-    return list(words)
+    blocks = (data[start : start + _BLOCK_BYTES] for start in range(0, len(data), _BLOCK_BYTES))
+    accented = islice((block for block in blocks if not block.isascii()), _SAMPLE_BLOCKS)
+    return list(dict.fromkeys(word for block in accented for word in _ACCENTED_WORD.findall(block)))

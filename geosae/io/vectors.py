@@ -1,30 +1,31 @@
 """Reading shapes from a vector file, or points from a table."""
 
+import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
 import numpy as np
-import pandas as pd
 import pyarrow.parquet as pq
 import shapely
 from pyproj import CRS, Transformer
 
 from geosae.errors import InputError
-from geosae.io.columns import examples, find_columns, matching_columns
-from geosae.io.coordinates import as_coordinates, guess_coordinates
+from geosae.io.columns import find_columns, matching_columns
 from geosae.io.crs import WGS84, parse_crs, settle_crs, stated_crs
 from geosae.io.files import candidates, reading, sidecar, source_files
 from geosae.io.layers import VECTOR_ENDINGS, Layer, choose_layer, list_layers
 from geosae.io.problems import Problems
+from geosae.io.table_shapes import with_geometry
 from geosae.io.tables import TABLE_KINDS, TableOptions, apply_options, read_table, renamed
 from geosae.runtime.notices import counted, listing, warn
 
-__all__ = ["holds_shapes", "polygon_layers", "read_positions", "read_vector", "source_files"]
+__all__ = ["holds_shapes", "polygon_layers", "read_vector", "source_files"]
+
+Box = tuple[float, float, float, float]
 
 _KINDS = (VECTOR_ENDINGS, (".json", ".tab"), *TABLE_KINDS)
-_SHAPE_COLUMNS = ("geometry", "wkt", "geom", "the_geom", "shape", ".geo")
 _RASTERS = (".tif", ".tiff", ".nc", ".img", ".asc", ".vrt")
 _KM_PER_DEGREE = 110.5
 
@@ -40,42 +41,45 @@ def read_vector(
     within_km: float | None = None,
     columns: Sequence[str] | None = None,
     expected: Sequence[str] = (),
+    ids: Sequence[str] = (),
     options: TableOptions | None = None,
     polygons: bool = False,
     keep_empty: bool = False,
+    allow_empty: bool = False,
 ) -> gpd.GeoDataFrame:
-    """The shapes in two dimensions and in their own CRS, with `columns` spelled as asked.
+    """The shapes in two dimensions and in their own CRS.
 
-    `near` is the country, by which swapped coordinates are recognised. With `within_km`, shapes
-    farther than that from its bounding box may be skipped. `expected` columns must be there
-    too, and with `polygons` help to choose a layer. Rows with no shape are reported and left
-    out, unless `keep_empty`.
+    Parameters
+    ----------
+    near, within_km
+        The country, by which swapped coordinates are recognised; and how far from its bounding
+        box shapes are still needed.
+    columns, expected, ids
+        As for `read_table`, but `expected` columns must be there.
+    polygons
+        Whether to prefer a layer of polygons.
+    keep_empty, allow_empty
+        Whether to keep rows with no shape, which are otherwise reported and left out; and whether
+        to accept a file with no rows.
     """
     source, options = str(path), options or TableOptions()
     files, needed = _files(path), [*(columns or ()), *expected]
-    box = None if near is None or within_km is None else _surroundings(near, within_km)
-    if _is_geoparquet(files[0], source):
-        with reading(source, "a GeoParquet file"):
-            frame = gpd.read_parquet(files[0])
-        frame = frame.reset_index(drop=frame.index.name is None)
-        frame = frame.set_geometry(frame.geometry.force_2d())
-    elif _is_vector(files[0]):
-        opened = choose_layer(list_layers(files, source, options.encoding), layer, needed, polygons)
-        about = opened.describe()
-        fields = None
-        if columns is not None and not opened.is_kml:
-            fields = [f for name in columns for f in matching_columns(about["fields"], name)]
-            fields = fields if len(fields) == len(columns) else None
-        own = stated_crs(about["crs"]) if crs is None else parse_crs(crs, source)
-        frame = opened.read(fields, bbox=_box_in(box, own) if box and own else None)
-        if box and frame.empty:
-            # Nothing near the country may mean a wrong CRS, which a sample shows.
-            frame = opened.read(fields, max_features=1000)
+    only = None if columns is None else needed
+    if not holds_shapes(path):
+        hints = [*needed, lon or "longitude", lat or "latitude"]
+        table = read_table(path, options, ids=ids, expected=hints, allow_empty=allow_empty)
+        frame = with_geometry(table, source, lon, lat)
+        frame = frame.set_crs(WGS84) if crs is None else frame
     else:
-        frame = _from_table(path, options, lon, lat, needed, crs)
-    if frame.geometry.name != "geometry":
-        frame = frame.drop(columns="geometry", errors="ignore").rename_geometry("geometry")
-    if frame.empty:
+        if _is_vector(files[0]):
+            layers = list_layers(files, source, options.encoding)
+            chosen = choose_layer(layers, layer, needed, polygons)
+            box = None if near is None or within_km is None else _surroundings(near, within_km)
+            frame = _read_layer(chosen, needed, only, box, crs)
+        else:
+            frame = _read_geoparquet(files[0], source, only)
+        frame = apply_options(frame, options, [*ids, "geometry"])
+    if not len(frame) and not allow_empty:
         raise InputError(f"{source} holds no shapes. Export it again, with no filter or selection.")
 
     problems = Problems()
@@ -85,24 +89,64 @@ def read_vector(
         settled = settle_crs(stated_crs(frame.crs), crs, x, y, source, near)
         frame = frame.set_crs(settled, allow_override=True)
     with problems.noted():
+        if not len(frame):  # an empty GeoJSON file has no columns
+            frame = frame.assign(**{n: np.nan for n in needed if not matching_columns(frame, n)})
         found = find_columns(frame.columns.drop("geometry"), needed, source)
         if columns is not None:
-            frame = renamed(
-                frame, {name: found[name] for name in columns} | {"geometry": "geometry"}
-            )
+            asked = {name: found[name] for name in columns}
+            frame = renamed(frame, asked | {"geometry": "geometry"})
     problems.raise_any()
-    if _is_vector(files[0]) or _is_geoparquet(files[0], source):
-        frame = apply_options(frame, options, ids=())
+    return frame if keep_empty else _without_empty(frame, np.isnan(x + y), source)
 
-    keep = np.isfinite(x + y) | keep_empty
-    if not keep.any():
+
+def _without_empty(frame: gpd.GeoDataFrame, empty: np.ndarray, source: str) -> gpd.GeoDataFrame:
+    if not empty.any():
+        return frame
+    if empty.all():
         raise InputError(f"{source}: no row has a shape or a position. Export it again.")
-    if not keep.all():
-        warn(
-            f"{source}: left out {counted((~keep).sum(), 'row')} with no shape or position "
-            f"({listing(np.flatnonzero(~keep) + 1)})."
-        )
-    return frame if keep.all() else frame[keep].reset_index(drop=True)
+    warn(
+        f"{source}: left out {counted(empty.sum(), 'row')} with no shape or position "
+        f"({listing(np.flatnonzero(empty) + 1)})."
+    )
+    return frame[~empty].reset_index(drop=True)
+
+
+def _read_layer(
+    layer: Layer, needed: list[str], only: list[str] | None, box: Box | None, crs: Any
+) -> gpd.GeoDataFrame:
+    about = layer.describe()
+    fields = None if layer.is_kml else _fields(about["fields"], only)
+    own = stated_crs(about["crs"]) if crs is None else parse_crs(crs, layer.source)
+    # QGIS and ArcGIS show the feature's number as a column, which GDAL keeps apart.
+    number = about["fid_column"] or "fid"
+    numbered = bool(matching_columns(needed, number)) and number not in about["fields"]
+    bbox = _box_in(box, own) if box and own else None
+    frame = layer.read(fields, bbox=bbox, fid_as_index=numbered)
+    if bbox and not len(frame):
+        # Nothing near the country may mean a wrong CRS, which a sample shows.
+        frame = layer.read(fields, max_features=1000, fid_as_index=numbered)
+    return frame.reset_index(names=number) if numbered else frame
+
+
+def _read_geoparquet(file: Path, source: str, only: list[str] | None) -> gpd.GeoDataFrame:
+    with reading(source, "a GeoParquet file"):
+        schema = pq.ParquetDataset(file).schema
+        shape = json.loads(schema.metadata[b"geo"])["primary_column"]
+        fields = _fields(schema.names, only)
+        frame = gpd.read_parquet(file, columns=None if fields is None else [*fields, shape])
+    frame = frame.reset_index(drop=frame.index.name is None)
+    if shape != "geometry":
+        frame = frame.drop(columns="geometry", errors="ignore").rename_geometry("geometry")
+    flat = (shapely.get_coordinate_dimension(frame.geometry.to_numpy()) <= 2).all()
+    return frame if flat else frame.set_geometry(frame.geometry.force_2d())
+
+
+def _fields(names: Sequence[str], only: list[str] | None) -> list[str] | None:
+    """The fields to read: all if one is amiss, so that the message can suggest another."""
+    matches = [matching_columns(names, name) for name in only or ()]
+    if only is None or any(len(found) != 1 for found in matches):
+        return None
+    return list(dict.fromkeys(found[0] for found in matches))
 
 
 def holds_shapes(path: Path | str) -> bool:
@@ -118,20 +162,6 @@ def polygon_layers(path: Path | str) -> dict[str, Layer]:
     if any(layer.is_kml for layer in layers.values()):
         return {"": choose_layer(layers, None, (), polygons=True)}
     return {name: layer for name, layer in layers.items() if layer.may_hold_polygons}
-
-
-def read_positions(table: pd.DataFrame, lon: str, lat: str, source: str) -> np.ndarray:
-    """The x and the y of each row; NaN where either is blank, and at (0, 0)."""
-    found, problems = find_columns(table, [lon, lat], source), Problems()
-    if found[lon] == found[lat]:
-        raise InputError(f"{source}: lon and lat both name {found[lon]!r}. Name a column for each.")
-    position = np.full((2, len(table)), np.nan)
-    for row, (axis, name) in enumerate({"lon": lon, "lat": lat}.items()):
-        with problems.noted():
-            position[row] = as_coordinates(table[found[name]], source, axis)
-    problems.raise_any()
-    position[:, np.isnan(position).any(axis=0) | (position == 0).all(axis=0)] = np.nan
-    return position
 
 
 def _files(path: Path | str) -> list[Path]:
@@ -158,62 +188,7 @@ def _is_geoparquet(file: Path, source: str) -> bool:
         return b"geo" in (pq.ParquetDataset(file).schema.metadata or {})
 
 
-def _from_table(
-    path: Path | str,
-    options: TableOptions,
-    lon: str | None,
-    lat: str | None,
-    needed: list[str],
-    crs: Any,
-) -> gpd.GeoDataFrame:
-    source = str(path)
-    if (lon is None) != (lat is None):
-        raise InputError(f"{source}: give both lon and lat, or neither.")
-    table = read_table(path, options, expected=[*needed, lon or "longitude", lat or "latitude"])
-    shapes = None if lon else _written_shapes(table, source)
-    if shapes is None:
-        pairs = [(lon, lat)] if lon and lat else guess_coordinates(table)
-        if len(pairs) != 1:
-            raise InputError(
-                f"{source}: cannot tell which columns hold longitude and latitude, among "
-                f'{listing(table, most=20)}. Add lon = "..." and lat = "..." beside the path.'
-            )
-        x, y = read_positions(table, *pairs[0], source)
-        shapes = shapely.points(x, y)
-        shapes[np.isnan(x)] = None
-    frame = gpd.GeoDataFrame(
-        table.drop(columns="geometry", errors="ignore"),
-        geometry=gpd.array.GeometryArray(shapes),
-        crs=WGS84 if crs is None else None,
-    )
-    frame.attrs = table.attrs
-    return frame
-
-
-def _written_shapes(table: pd.DataFrame, source: str) -> np.ndarray | None:
-    """The shapes in a column of WKT or GeoJSON, as QGIS and Earth Engine export them."""
-    for name in [found for usual in _SHAPE_COLUMNS for found in matching_columns(table, usual)]:
-        if pd.api.types.infer_dtype(table[name]) != "string" or not table[name].count():
-            continue
-        text = table[name].to_numpy(object, na_value=None)
-        parse = (
-            shapely.from_geojson if table[name].dropna().iloc[0][:1] == "{" else shapely.from_wkt
-        )
-        if shapely.is_missing(parse(text[:50], on_invalid="ignore")).all():
-            continue
-        shapes = shapely.force_2d(parse(text, on_invalid="ignore"))
-        if (broken := shapely.is_missing(shapes) & table[name].notna().to_numpy()).any():
-            raise InputError(
-                f"{source}: column {name!r} has a damaged shape in "
-                f"{examples(table[name].str[:20], broken)}. Spreadsheets cut long cells: use a "
-                "GeoPackage instead."
-            )
-        del table[name]
-        return shapes
-    return None
-
-
-def _surroundings(near: gpd.GeoSeries, km: float) -> tuple[float, ...] | None:
+def _surroundings(near: gpd.GeoSeries, km: float) -> Box | None:
     """The country's box in degrees with a margin, unless it meets a pole or the antimeridian."""
     to_degrees = Transformer.from_crs(near.crs, WGS84, always_xy=True)
     west, south, east, north = to_degrees.transform_bounds(*near.total_bounds)
@@ -224,7 +199,7 @@ def _surroundings(near: gpd.GeoSeries, km: float) -> tuple[float, ...] | None:
     return (west - wide, south, east + wide, north) if max(-west, east) + wide < 180 else None
 
 
-def _box_in(box: tuple[float, ...], crs: CRS) -> tuple[float, ...] | None:
+def _box_in(box: Box, crs: CRS) -> Box | None:
     west, south, east, north = box
     there = Transformer.from_crs(WGS84, crs, always_xy=True).transform_bounds(
         west, south, east, north

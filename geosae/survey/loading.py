@@ -19,16 +19,18 @@ from geosae.io.columns import (
     column_place,
     examples,
     find_column,
+    find_columns,
     matching_columns,
 )
 from geosae.io.crs import WGS84, settle_crs
-from geosae.io.dhs import dhs_meaning
+from geosae.io.dhs import dhs_meaning, is_of_members
 from geosae.io.joining import DHS_CLUSTER, join_tables
 from geosae.io.labels import attach_labels, labels_in
 from geosae.io.missing import without_labelled_codes, without_odd_codes
 from geosae.io.problems import Problems
+from geosae.io.table_shapes import read_positions
 from geosae.io.tables import read_table
-from geosae.io.vectors import holds_shapes, read_positions, read_vector
+from geosae.io.vectors import holds_shapes, read_vector
 from geosae.runtime.notices import warn
 from geosae.survey.settings import ID_ROLES, ROLES, SurveySettings
 
@@ -58,11 +60,19 @@ def load_survey(settings: SurveySettings, near: gpd.GeoSeries | None = None) -> 
         problems.add(
             f"{source}: households cannot be placed. Add area, or lon and lat, to [survey]."
         )
+    if "size" in names and is_of_members(raw):
+        problems.add(
+            f"{source} has a row for each person (hvidx), so size would count each household "
+            "several times over. Remove size, or use the household recode."
+        )
+    with problems.noted():
+        by_column = settings.missing if isinstance(settings.missing, dict) else ()
+        find_columns(raw, [*(settings.assets or ()), *by_column], source)
     found = {}
-    for role, name in [*names.items(), *(("assets", name) for name in settings.assets or ())]:
+    for role, name in names.items():
         with problems.noted():
             found[role] = find_column(raw, name, source)
-            if role not in ("lon", "lat", "assets"):
+            if role not in ("lon", "lat"):
                 columns[role] = _clean(role, raw[found[role]], sources[found[role]], settings)
     if {"lon", "lat"} <= found.keys():
         with problems.noted():
@@ -102,7 +112,7 @@ def _read_file(path: Path, settings: SurveySettings, ids: list[str]) -> pd.DataF
     if not holds_shapes(path):
         return read_table(path, settings, ids=ids, expected=list(settings.columns.values()))
     shapes = read_vector(
-        path, layer=settings.layer, crs=settings.crs, options=settings, keep_empty=True
+        path, layer=settings.layer, crs=settings.crs, ids=ids, options=settings, keep_empty=True
     )
     table, points = pd.DataFrame(shapes.drop(columns="geometry")), shapes.geometry
     if settings.lon is None and set(points.geom_type.dropna()) == {"Point"}:

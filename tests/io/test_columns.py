@@ -107,6 +107,14 @@ def test_codes_stand_out_only_where_they_are_unlike_the_rest():
     assert odd_codes(np.r_[rng.integers(1, 15, 500), 99]) == [99]
     assert odd_codes(np.r_[rng.normal(0, 60, 500).round(), -99, 99]) == []
     assert odd_codes(np.array([0, 1, 1, -9.0, 99.25])) == [-9]
+    assert odd_codes(np.array([0, 1, 1, -1, 8, 9.0])) == [-1, 8, 9]
+    assert odd_codes(np.array([0, 1, 2, 3, 9.0])) == odd_codes(np.arange(-2.0, 3)) == []
+
+
+@pytest.mark.parametrize("kind", [object, "category", "Float64"])
+def test_numbers_of_any_type_are_not_ambiguous(kind):
+    values = pd.Series([1.234, None, 56], dtype=kind)
+    np.testing.assert_array_equal(as_numbers(values, "a.parquet"), [1.234, np.nan, 56])
 
 
 SPELLINGS = [

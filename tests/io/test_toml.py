@@ -6,7 +6,10 @@ from geosae.errors import InputError
 from geosae.io.toml import read_toml
 from tests.io.forms import with_warnings, written
 
-PROJECT = """[areas]  # see C:\\notes and "D:\\old"\r\npath =\xa0'C:\\Données\\a b.shp'\r\nid = "a\\\\b"\r\n"""
+PROJECT = """[areas]  # see C:\\notes and "D:\\old"\r
+path =\xa0'C:\\Données\\a b.shp'\r
+id = "a\\\\b"\r
+"""
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])

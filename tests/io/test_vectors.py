@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from geosae.errors import InputError
+from geosae.io.tables import TableOptions
 from geosae.io.vectors import read_vector, source_files
 from tests.io.forms import communes, with_warnings, written, zipped
 
@@ -135,7 +136,7 @@ def test_degrees_labelled_as_metres_and_the_reverse(tmp_path):
 def test_a_shapefile_that_is_cut_short_is_refused(tmp_path, ending):
     part = shapefile(tmp_path).with_suffix(ending)
     part.write_bytes(part.read_bytes()[:-100])
-    with pytest.raises(InputError, match="cut short|incomplete"):
+    with pytest.raises(InputError, match=r"cut short|incomplete"):
         read_vector(tmp_path / "a.shp")
 
 
@@ -162,7 +163,8 @@ def test_kml_folders_and_attributes_in_the_description(tmp_path):
             "</description><Point><coordinates>2,8,0</coordinates></Point></Placemark></Folder>"
         )
 
-    text = f'<?xml version="1.0" encoding="windows-1252"?><kml xmlns="http://www.opengis.net/kml/2.2"><Document>{folder("Ouémé", "01")}{folder("Zou", "02")}</Document></kml>'
+    text = '<?xml version="1.0" encoding="windows-1252"?>'
+    text += f"<kml><Document>{folder('Ouémé', '01')}{folder('Zou', '02')}</Document></kml>"
     frame = read_vector(written(tmp_path / "a.kml", text, "cp1252"))
     assert frame[["folder", "code"]].to_numpy().tolist() == [["Ouémé", "01"], ["Zou", "02"]]
 
@@ -220,3 +222,22 @@ def test_a_large_file_is_filtered_to_the_country(tmp_path):
     points.to_file(tmp_path / "a.gpkg")
     assert len(read_vector(tmp_path / "a.gpkg", near=NEAR, within_km=50)) == 2
     assert len(read_vector(tmp_path / "a.gpkg", near=NEAR)) == 3
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.parquet", "a.geoparquet", "a.gpkg", "a.geojson"])
+def test_a_file_with_no_rows(tmp_path, name):
+    table, path = TOWNS[:0], tmp_path / name
+    shapes = gpd.GeoDataFrame(table, geometry=[], crs=4326)
+    save = {".csv": table.to_csv, ".parquet": table.to_parquet, ".geoparquet": shapes.to_parquet}
+    save.get(path.suffix, shapes.to_file)(path)
+    with pytest.raises(InputError, match=r"no rows|no shapes"):
+        read_vector(path)
+    frame = read_vector(path, near=NEAR, within_km=5, columns=["people"], allow_empty=True)
+    assert (len(frame), list(frame), frame.crs) == (0, ["people", "geometry"], "EPSG:4326")
+
+
+def test_the_feature_s_number_is_a_column_and_missing_codes_spare_ids(tmp_path):
+    communes().assign(a=[99, 1, 2], b=[99, 1, 2]).to_file(tmp_path / "a.gpkg")
+    options = TableOptions(missing=99)
+    frame = read_vector(tmp_path / "a.gpkg", columns=["FID", "a", "b"], ids=["a"], options=options)
+    assert (frame["FID"].tolist(), frame["a"].count(), frame["b"].count()) == ([1, 2, 3], 3, 2)

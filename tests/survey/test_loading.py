@@ -112,6 +112,21 @@ def test_ids_that_a_spreadsheet_has_rounded_are_refused(tmp_path):
         load(tmp_path, SURVEY.assign(ea="1.01011E+11"))
 
 
+def test_a_code_among_yes_and_no_is_not_a_number(tmp_path):
+    survey, warnings = load(tmp_path, SURVEY.assign(y=[0, 1] * 9 + [9, 9]))
+    assert (survey.table["outcome"].mean(), "9 stands out" in warnings) == (0.5, True)
+
+
+def test_a_misspelt_column_under_missing_is_refused(tmp_path):
+    with pytest.raises(InputError, match="Did you mean 'y'"):
+        load(tmp_path, SURVEY, missing={"yy": 99})
+
+
+def test_a_file_of_dhs_members_takes_no_size(tmp_path):
+    with pytest.raises(InputError, match="row for each person"):
+        load(tmp_path, SURVEY.assign(hvidx=[1, 2] * 10))
+
+
 def test_positions(tmp_path):
     x, y = Transformer.from_crs(4326, 32631, always_xy=True).transform(SURVEY["lon"], SURVEY["lat"])
     x[0] = y[0] = 0
