@@ -21,6 +21,7 @@ from geosae.features.catalog_orders import (
     population_feature,
     with_defaults,
 )
+from geosae.features.check import check_recipe
 from geosae.features.population import PopulationSettings
 from geosae.features.recipe import Feature
 from geosae.io.columns import matching_columns
@@ -71,6 +72,7 @@ def check_catalog_feature(feature: Feature) -> None:
     complete = with_defaults(feature)
     if not complete.path:
         order_for(complete)
+        check_recipe(complete)
 
 
 def check_catalog_population(population: PopulationSettings, year: int | None = None) -> None:

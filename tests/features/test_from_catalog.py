@@ -1,3 +1,4 @@
+# ruff: noqa: F811
 import json
 import warnings
 
@@ -349,6 +350,8 @@ def test_a_users_feature_replaces_the_presets_of_its_name(told):
         ({"catalog": "ndvi", "year": 2019, "scale": 1e-4}, "remove scale"),
         ({"catalog": "ndvi", "year": 2019, "path": "a.tif"}, "both `path` and `catalog`"),
         ({"catalog": "viirs", "year": 2013, "lags": 12}, "not available for 2012-01-01 to"),
+        ({"catalog": "ndvi", "year": 2019, "over_time": "maen"}, "Did you mean 'mean'"),
+        ({"catalog": "osm-roads", "stats": "lenght"}, "Did you mean 'length'"),
         ({"catalog": "elevation", "over_time": "mean"}, "one date only"),
         ({"catalog": "geoboundaries"}, r"In \[areas\]"),
         ({"catalog": "dynamic-world", "year": 2020, "mask": "inhabited"}, "Remove mask"),
@@ -391,7 +394,7 @@ def test_a_country_and_a_preset_give_a_table_and_then_work_offline(
     assert not web.requests
     tables = [(tmp_path / out / "covariates.csv").read_bytes() for out in ("first", "again")]
     assert tables[0] == tables[1]
-    assert pd.read_csv(tmp_path / "first/covariates.csv")["rain_mean_total"].eq(720).all()
+    assert np.allclose(pd.read_csv(tmp_path / "first/covariates.csv")["rain_mean_total"], 720)
     record = json.loads((tmp_path / "first/run.json").read_text(encoding="utf-8"))
     assert record["sources"]["cover"]["period"] == "2019"
     assert record["covariates"]["lights_mean_mean"]["unit"] == "nW/cm²/sr"

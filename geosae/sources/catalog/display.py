@@ -1,20 +1,21 @@
 """The catalog in words, for `geosae catalog` and the docs. It loads no scientific library."""
 
+import math
 import textwrap
 from typing import Any
 
 from geosae.errors import InputError
 from geosae.runtime.notices import listing, suggestion
 from geosae.sources.catalog.files import load_catalog
-from geosae.sources.catalog.routes import Route
+from geosae.sources.catalog.routes import Quality, Route
 from geosae.sources.catalog.schema import Entry, Preset
 from geosae.sources.orders import date_range
 
 _WIDTH = 100
 _CHECKED = {
-    "provider": "checked against the provider's documents",
-    "others": "checked against others' code",
-    "no": "not confirmed",
+    "provider": "Checked against the provider's documents.",
+    "others": "Checked against others' code.",
+    "no": "",
 }
 
 
@@ -22,7 +23,7 @@ def list_catalog() -> str:
     """A line for each entry and preset."""
     catalog = load_catalog()
     rows = [("NAME", "WHAT", "DATES", "ACCOUNT")]
-    rows += [(name, e.title, _dates(e), _account(e)) for name, e in catalog.entries.items()]
+    rows += [(name, e.title, _dates(e), _account(e)) for name, e in sorted(catalog.entries.items())]
     widths = [max(len(row[column]) for row in rows) for column in range(4)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     presets = [f'preset = "{name}": {preset.title}' for name, preset in catalog.presets.items()]
@@ -43,7 +44,7 @@ def describe_entry(name: str) -> str:
 def markdown_table() -> str:
     """The table of docs/sources.md."""
     rows = [["Name", "Data", "Pixel", "Routes, the default first", "Licence"], ["---"] * 5]
-    for name, entry in load_catalog().entries.items():
+    for name, entry in sorted(load_catalog().entries.items()):
         routes = (
             f"`{key}` {date_range(entry, route)}{' (account)' if route.account else ''}"
             for key, route in entry.routes.items()
@@ -63,7 +64,10 @@ def _entry(name: str, entry: Entry) -> str:
     )
     facts = [
         ("Provider", entry.provider),
-        ("Kind", entry.kind + (f", every {entry.cadence}" if entry.cadence else "")),
+        (
+            "Kind",
+            entry.kind + (f", every {entry.cadence}" if entry.cadence and entry.is_raster else ""),
+        ),
         ("Unit", entry.unit),
         ("Pixel", _pixel(entry)),
         ("Bands", listing(bands, most=12) if len(bands) > 1 else ""),
@@ -76,10 +80,8 @@ def _entry(name: str, entry: Entry) -> str:
         ("Licence", entry.licence),
         ("Cite", entry.citation),
     ]
-    indent = {"subsequent_indent": " " * 14, "break_long_words": False, "break_on_hyphens": False}
-    lines = [
-        textwrap.fill(f"  {label:12}{text}", _WIDTH, **indent) for label, text in facts if text
-    ]  # type: ignore[arg-type]
+    wrapper = textwrap.TextWrapper(_WIDTH, subsequent_indent=" " * 14, break_on_hyphens=False)
+    lines = [wrapper.fill(f"  {label:12}{text}") for label, text in facts if text]
     return "\n".join([f"{name}: {entry.title}", *lines])
 
 
@@ -88,14 +90,19 @@ def _route(key: str, entry: Entry, route: Route) -> str:
     parts = [
         f"{key}: {route.version}, {date_range(entry, route)}.",
         f"Needs {route.account}." if route.account else "No account.",
-        f"Keeps pixels with {quality.band} from {quality.min:g} to {quality.max:g}."
-        if quality
-        else "",
+        f"Keeps pixels where {_limits(quality)}." if quality else "",
         f"Licence: {route.licence}." if route.licence else "",
         route.caution or "",
-        f"({_CHECKED[route.confirmed]}{f': {route.evidence}' if route.evidence else ''})",
+        _CHECKED[route.confirmed],
+        route.evidence,
     ]
     return " ".join(filter(None, parts))
+
+
+def _limits(quality: Quality) -> str:
+    limits = {"at least": quality.min, "at most": quality.max}
+    stated = (f"{words} {limit:g}" for words, limit in limits.items() if math.isfinite(limit))
+    return f"{quality.band} is {' and '.join(stated)}"
 
 
 def _preset(name: str, preset: Preset) -> str:
@@ -117,4 +124,4 @@ def _dates(entry: Entry) -> str:
 
 def _account(entry: Entry) -> str:
     accounts = [route.account for route in entry.routes.values()]
-    return "your own file" if not accounts else "" if None in accounts else str(accounts[0])
+    return "own file" if not accounts else "" if None in accounts else "needed"

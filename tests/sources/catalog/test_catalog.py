@@ -19,6 +19,13 @@ def test_the_table_in_the_docs_is_current():
     assert f"\n\n{table}\n\n" in DOCS.read_text(encoding="utf-8"), f"Paste this in {DOCS}:\n{table}"
 
 
+def test_the_catalog_file_in_the_docs_is_valid(tmp_path):
+    example = DOCS.read_text(encoding="utf-8").split("```ini\n")[1].split("```")[0]
+    (tmp_path / "mine.toml").write_text(example, encoding="utf-8")
+    with access(catalogs=[tmp_path]):
+        assert "every year" in describe_entry("electricity")
+
+
 def test_every_entry_is_listed_and_described():
     listed = {line.split()[0] for line in list_catalog().splitlines() if line}
     for name, entry in load_catalog().entries.items():
