@@ -52,8 +52,10 @@ class Result(Run):
     --------
     >>> import geosae
     >>> households, cells = geosae.demo_tables()
-    >>> survey = geosae.Survey(households, "poor", "area", weight="weight", cluster="cluster")
-    >>> population = geosae.Population(cells, "area", ["lights"], size="people", region="region")
+    >>> survey = geosae.Survey(households, "poor", "area", "subarea", "weight", "cluster")
+    >>> population = geosae.Population(
+    ...     cells, "area", ["lights"], "subarea", size="people", region="region"
+    ... )
     >>> result = geosae.estimate(survey, population, method="fh")
     >>> result
     Estimates of mean for 80 areas, by the method 'fh'

@@ -60,6 +60,12 @@ def test_the_summary_gives_the_population_weighted_rate(result):
     assert f"Poverty rate: {rate:.1%} overall" in str(result.summary())
 
 
+def test_areas_that_do_not_differ_are_not_ranked_in_words(cells, households):
+    summary = str(fit(cells, households, line=1.0).summary())
+    assert "Poverty rate: 0.0% overall" in summary
+    assert "poorest" not in summary and "run from" not in summary
+
+
 def test_names_stay_text_in_a_notebook(result, cells):
     named = result.with_boundaries(make_areas(cells).assign(name="<img src=x>"), name="name")
     for html in (named._repr_html_(), named.summary()._repr_html_()):

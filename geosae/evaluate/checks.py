@@ -123,4 +123,6 @@ def p_text(p: float) -> str:
     >>> p_text(0.2), p_text(0.004), p_text(1e-9)
     ('p = 0.20', 'p = 0.004', 'p < 0.001')
     """
+    if p > 0.99:
+        return "p > 0.99"
     return "p < 0.001" if p < 0.001 else f"p = {p:.{3 if p < 0.1 else 2}f}"

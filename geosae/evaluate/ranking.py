@@ -15,8 +15,8 @@ def rank_areas(
     threshold: float | None,
     poorest_share: float,
 ) -> pd.DataFrame:
-    """Rank one indicator's areas, the poorest first. `draws` is replicates by areas."""
-    estimate = rows["estimate"].to_numpy()
+    """Rank one indicator's inhabited areas, the poorest first. `draws` is replicates by areas."""
+    estimate = rows["estimate"].where(rows["population"] > 0).to_numpy()
     sign = -1 if measure.poorest == "high" else 1
     threshold = overall(rows) if threshold is None else threshold
     table = rows[["area", "indicator"]].assign(

@@ -8,7 +8,7 @@ from geosae.errors import InputError
 from geosae.evaluate.checks import Check, answered, judge, skipped
 from geosae.evaluate.measures import Measure
 from geosae.evaluate.settings import ReferenceSettings
-from geosae.io.columns import as_numbers, find_column
+from geosae.io.columns import as_numbers, find_column, matching_columns
 from geosae.io.ids import match_ids
 from geosae.runtime.notices import counted, listing, warn
 
@@ -21,7 +21,8 @@ def read_reference(settings: ReferenceSettings) -> pd.DataFrame:
     """The values of a project file's reference, by area id, with indicators' names as columns."""
     from geosae.io.tables import read_table
 
-    table, source = read_table(settings.path), settings.path.name
+    source, wanted = settings.path.name, [settings.id, *settings.columns.values()]
+    table = read_table(settings.path, settings, ids=[settings.id], expected=wanted)
     ids = table[find_column(table, settings.id, source)]
     named = {new: table[find_column(table, old, source)] for new, old in settings.columns.items()}
     return (pd.DataFrame(named) if named else table).set_axis(pd.Index(ids))
@@ -31,7 +32,7 @@ def align_reference(
     values: pd.DataFrame, areas: pd.Index, measures: dict[str, Measure], source: str
 ) -> pd.DataFrame:
     """Reference values (area ids by indicator names) on the result's own areas."""
-    names = [name for name in measures if name in values]
+    names = {name: found[0] for name in measures if (found := matching_columns(values, name))}
     if not names:
         raise InputError(
             f"{source} has no column named after an indicator ({listing(measures)}); it has "
@@ -53,12 +54,20 @@ def align_reference(
             f"Left out {counted(int((~known).sum()), 'row')} of {source} with an id that is no "
             f"area: {listing(stated[~known])}."
         )
-    aligned = pd.DataFrame({name: as_numbers(values[name], source)[known] for name in names})
+    aligned = pd.DataFrame(
+        {name: as_numbers(values[column], source)[known] for name, column in names.items()}
+    )
     for name in names:
-        if measures[name].scale == "rate" and aligned[name].max() > 1:
+        low, high = aligned[name].min(), aligned[name].max()
+        if measures[name].unit and high > 1:
             raise InputError(
-                f"{source} has values of {name!r} up to {aligned[name].max():g}, but a rate lies "
-                "between 0 and 1. Divide percentages by 100."
+                f"{source} has values of {name!r} up to {high:g}, but it lies between 0 and 1. "
+                "Divide percentages by 100."
+            )
+        if measures[name].scale != "signed" and low < 0:
+            raise InputError(
+                f"{source} has values of {name!r} down to {low:g}, but it cannot be negative. "
+                "If that is a code for a missing value, leave the cell empty."
             )
     return aligned.set_axis(pd.Index(ids[known])).reindex(areas)
 

@@ -96,10 +96,7 @@ def check_precision(rows: pd.DataFrame, measure: Measure) -> Check:
     sampled = rows.dropna(subset=["se", "variance"])
     pooled = sampled["variance"].sum() / (sampled["se"] ** 2).sum()
     if pooled > 1.2 * multiple:
-        verdict += (
-            " Small samples understate their own error: with variances pooled over all sampled "
-            f"areas, the multiple is {pooled:.1f}."
-        )
+        verdict += f" Over all sampled areas, with pooled variances, the multiple is {pooled:.1f}."
     return answered(
         "precision",
         judge(warning=max(multiple, pooled) < _WORTHWHILE_GAIN),

@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field, FiniteFloat, field_validator
 
+from geosae.io.options import TableOptions
 from geosae.runtime.settings import InputPath, Settings
 
 
@@ -16,7 +17,7 @@ def _ascending(limits: tuple[float, float]) -> tuple[float, float]:
 Limits = Annotated[tuple[FiniteFloat, FiniteFloat], AfterValidator(_ascending)]
 
 
-class ReferenceSettings(Settings):
+class ReferenceSettings(TableOptions):
     """A table of values to compare the estimates with, such as a census."""
 
     path: InputPath
@@ -59,11 +60,11 @@ class DiagnosticSettings(Settings):
 
     cv_limits: Limits = (0.166, 0.333)
     width_limits: Limits = (0.30, 0.50)
-    narrow_width: float = Field(0.10, ge=0, le=1)
+    narrow_width: float = Field(default=0.10, ge=0, le=1)
     spread_limits: Limits = (0.5, 1.0)
     thresholds: dict[str, FiniteFloat] = Field(default_factory=dict)
     poorest: Literal["high", "low"] | None = None
-    poorest_share: float = Field(0.2, gt=0, lt=1)
+    poorest_share: float = Field(default=0.2, gt=0, lt=1)
     folds: int = 5
     reference: ReferenceSettings | None = None
 

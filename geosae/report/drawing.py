@@ -59,8 +59,9 @@ def data_address(content: bytes, kind: str) -> str:
 def dots(axes: Axes, x: Any, y: Any, colour: str, **look: Any) -> None:
     """Points; as a bitmap if there are so many that they would swell the page."""
     many = len(x) > _MOST_VECTOR_POINTS
-    usual = {"markersize": 2.6 if many else 4.5, "markeredgewidth": 0, "alpha": 0.75}
-    axes.plot(x, y, linestyle="", color=colour, rasterized=many, **{"marker": "o"} | usual | look)
+    usual: dict[str, Any] = {"marker": "o", "markeredgewidth": 0, "alpha": 0.75}
+    usual["markersize"] = 2.6 if many else 4.5
+    axes.plot(x, y, linestyle="", color=colour, rasterized=many, **usual | look)
 
 
 def in_units(axis: Axis, measure: Measure, label: str) -> None:

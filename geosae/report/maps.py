@@ -70,7 +70,7 @@ def draw_page(figure: Figure, run: Run, measure: Measure) -> Axes:
     subject = f"Estimates for {len(rows):,} areas"
     subtitle = f"{run.title} · {subject}" if run.title else subject
     figure.text(left, 1 - 0.68 / height, subtitle, size=10, color=MUTED)
-    note = f"Method: {run.method}. Classes hold about equally many areas. Equal-area projection."
+    note = f"Method: {run.method}. Classes hold about equally many areas."
     if rows["se"].notna().any():
         note += f" Median standard error: {measure.format_difference(rows['se'].median())}."
     else:
@@ -118,7 +118,7 @@ def _marks(rows: pd.DataFrame, outline: Outline) -> list[Patch]:
         ((rows["reliability"] == "unreliable").any(), {"label": "Unreliable", "hatch": _HATCH}),
         (len(outline.regions) > 0, {"label": "Region", "linewidth": 1.0}),
     ]
-    plain = {"facecolor": "none", "edgecolor": INK, "linewidth": 0.4}
+    plain: dict[str, Any] = {"facecolor": "none", "edgecolor": INK, "linewidth": 0.4}
     keys = [Patch(**plain | mark) for applies, mark in marks if applies]
     return [Patch(visible=False, label=" "), *keys] if keys else []
 

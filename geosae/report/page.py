@@ -74,7 +74,7 @@ def _indicator(run: Run, measure: Measure) -> dict[str, Any]:
 
 def _tiles(run: Run, measure: Measure) -> list[_Tile]:
     rows = run.rows(measure.name)
-    estimate, grades = rows["estimate"], rows["reliability"]
+    estimate, grades = rows["estimate"][rows["population"] > 0], rows["reliability"]
     if measure.additive and run.counts_people and estimate.notna().all():
         interval = overall_interval(run, measure)
         detail = "95% interval {} to {}".format(*map(measure.format, interval)) if interval else ""

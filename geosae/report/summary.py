@@ -71,10 +71,12 @@ def heading(run: Run) -> str:
 def findings(run: Run, measure: Measure) -> list[str]:
     """What one indicator's estimates say."""
     rows = run.ranked_rows(measure.name)
-    known = rows.dropna(subset="estimate")
+    known = rows.dropna(subset="rank")
     if known.empty:
         return [f"{measure.label}: no area has an estimate.", _sample(run, rows)]
-    sentences = [_level(run, rows, measure), _range(known, measure), _targeting(run, rows, measure)]
+    sentences = [_level(run, rows, measure)]
+    if known["estimate"].map(measure.format).nunique() > 1:
+        sentences += [_range(known, measure), _targeting(run, rows, measure)]
     return [sentence for sentence in (*sentences, _sample(run, rows)) if sentence]
 
 
@@ -94,6 +96,7 @@ def share_in_words(share: float) -> str:
 
 
 def _level(run: Run, rows: pd.DataFrame, measure: Measure) -> str:
+    rows = rows[rows["population"] > 0]
     known = rows.dropna(subset="estimate")
     if not measure.additive or not run.counts_people:
         return f"{measure.label}: {measure.format(known['estimate'].median())} in the median area."
@@ -109,8 +112,6 @@ def _level(run: Run, rows: pd.DataFrame, measure: Measure) -> str:
 
 def _range(rows: pd.DataFrame, measure: Measure) -> str:
     low, high = (rows.loc[area] for area in (rows["estimate"].idxmin(), rows["estimate"].idxmax()))
-    if len(rows) == 1:
-        return ""
     return (
         f"The estimates run from {measure.format(low['estimate'])} in {_named(low)} to "
         f"{measure.format(high['estimate'])} in {_named(high)}."

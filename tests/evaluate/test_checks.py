@@ -173,6 +173,7 @@ def test_a_project_files_reference_is_read(cells, households, sound, tmp_path):
         ({"area": ["north", "south"], "headcount": 0.3}, "None of the ids"),
         ({"area": ["0001", "0001"], "headcount": 0.3}, "several rows for 0001"),
         ({"area": ["0001", "0002"], "headcount": 30.0}, "Divide percentages by 100"),
+        ({"area": ["0001", "0002"], "Mean": [9.0, -99.0]}, "code for a missing value"),
     ],
 )
 def test_a_bad_reference_is_refused(cells, households, columns, message):

@@ -80,6 +80,14 @@ def test_chances_agree_with_the_normal_distribution():
     assert list(table["rank"]) == [1, 2] and list(ranked(estimate, draws, INCOME)["rank"]) == [2, 1]
 
 
+def test_an_empty_area_takes_no_place_among_the_poorest():
+    rows = pd.DataFrame({"area": list("abc"), "estimate": [0.9, 0.5, 0.1], "population": [0, 9, 9]})
+    rows = rows.assign(indicator="headcount", reliability="reliable")
+    table = rank_areas(rows, rows[["estimate"]].to_numpy().T, RATE, None, 0.5)
+    np.testing.assert_array_equal(table["rank"], [np.nan, 1, 2])
+    np.testing.assert_array_equal(table["chance_poorest"], [np.nan, 1, 0])
+
+
 def test_rank_intervals_hold_the_true_ranks():
     rng = np.random.default_rng(0)
     estimate = rng.normal(size=1000)
