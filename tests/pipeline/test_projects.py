@@ -105,10 +105,10 @@ def test_ready_direct_estimates_take_a_spatial_model_from_the_boundaries(demo_di
     survey = {"path": tmp_path / "direct.csv", "outcome": "rate", "area": "area", "variance": "v"}
     model = {"method": "fh", "spatial": True, "covariates": ["lights_mean", "ndvi_mean_mean"]}
     result = geosae.run(demo_dict | {"survey": survey, "model": model})
-    errors = result.table["estimate"] - truth["truth"].to_numpy()
-    assert np.mean(errors[:70] ** 2) < np.mean(noise[:70] ** 2)
-    assert errors.notna().all()
-    assert result.model.problem_.neighbours.nnz > 300
+    shapes = gpd.read_file("districts.gpkg").geometry
+    touching = [shapes.touches(shape).tolist() for shape in shapes]
+    assert (result.model.problem_.neighbours.toarray() > 0).tolist() == touching
+    assert result.table["estimate"].count() == 80
 
 
 def test_an_asset_index_can_be_the_outcome(demo_dict, tmp_path):

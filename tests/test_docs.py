@@ -1,0 +1,82 @@
+"""The manual's code runs, its project files are valid, and its links lead somewhere."""
+
+import re
+import tomllib
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+from pydantic import BaseModel
+
+import geosae
+from geosae import project
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", text_of(page), re.M | re.S)
+
+
+def pages_with(language):
+    pages = [page for page in PAGES if blocks(page, language)]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: str(page.relative_to(ROOT)))
+
+
+@pages_with("python")
+@pytest.mark.filterwarnings("ignore::geosae.GeosaeWarning")
+def test_python_examples_run(page, demo_copy, monkeypatch):
+    monkeypatch.chdir(demo_copy.parent)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    names = {}
+    for block in blocks(page, "python"):
+        exec(compile(block, str(page), "exec"), names)
+    assert "geosae" in names
+
+
+@pages_with("toml")
+def test_toml_examples_fit_the_schema(page):
+    for block in blocks(page, "toml"):
+        tables = tomllib.loads(block)
+        if block.startswith("# A catalog file"):
+            continue  # tests/sources loads these
+        parsed = project.Project.of(tables, page)
+        assert parsed.model.estimator(str(page)).name == parsed.model.method
+
+
+def test_links_lead_to_a_file_and_a_heading():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", text_of(page), re.M)
+        return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+    broken = []
+    for page in PAGES:
+        prose = re.sub(r"```.*?```|\$\$.*?\$\$|`[^`\n]*`", "", text_of(page), flags=re.S)
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
+            target = page.parent / file if file else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.name}: {file}#{anchor}")
+    assert broken == []
+
+
+def test_every_public_name_and_key_is_documented():
+    reference = text_of(ROOT / "docs/api.md")
+    assert [name for name in geosae.__all__ if not re.search(rf"`{name}\b", reference)] == []
+    manual = "\n".join(map(text_of, PAGES))
+    tables = [v for v in vars(project).values() if isinstance(v, type) and issubclass(v, BaseModel)]
+    keys = {key for table in tables for key in table.model_fields}
+    assert [key for key in keys if not re.search(rf"[`\[] ?{key}\b|\b{key} =", manual)] == []
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_run(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert any("image/png" in output.get("data", ()) for output in outputs)
