@@ -8,8 +8,9 @@ from scipy import special
 from geosae.models.problem import Floats, Ints
 
 Kind = Literal["bounded", "ratio", "additive", "mse"]
-_NEARLY_ZERO = 1e-13
-_WIDEST_LOGIT_SHIFT, _HALVINGS = 64.0, 52
+# Odds are taken a little way past 0 and 1, so that a share at either end can move too.
+_MARGIN = 0.01
+_WIDEST_LOGIT_SHIFT, _HALVINGS = 16.0, 48
 
 
 def adjust(
@@ -55,10 +56,13 @@ def _bounded(
     if np.isinf(high):
         key = values - low if np.isfinite(low) else None
         return np.maximum(_in_proportion(values, groups, share, targets, key), low)
-    logit = special.logit(np.clip(values, _NEARLY_ZERO, 1 - _NEARLY_ZERO))
+    logit = special.logit((values + _MARGIN) / (1 + 2 * _MARGIN))
+
+    def shifted(shift: Floats) -> Floats:
+        return np.clip(special.expit(logit + shift[groups]) * (1 + 2 * _MARGIN) - _MARGIN, 0, 1)
+
     shift = np.zeros(len(targets))
     for step in _WIDEST_LOGIT_SHIFT / 2.0 ** np.arange(1, _HALVINGS):
-        means = np.bincount(groups, share * special.expit(logit + shift[groups]), len(targets))
-        shift += np.where(means < targets, step, -step)
-    moved = special.expit(logit + shift[groups])
-    return np.where(np.minimum(moved, 1 - moved) < 100 * _NEARLY_ZERO, np.round(moved), moved)
+        means = np.bincount(groups, share * shifted(shift), len(targets))
+        shift += np.where((means < targets) | (targets >= 1), step, -step)
+    return shifted(shift)

@@ -20,6 +20,7 @@ from geosae.runtime.notices import listing, suggestion, warn
 from geosae.runtime.settings import Settings
 
 _BENCHMARK_STREAM = 2_000
+_LARGEST_PART = 50
 
 
 class BenchmarkSettings(Settings):
@@ -187,7 +188,9 @@ def _carry(
     averaging = averaging_matrix(groups, share)
     shift = np.nan_to_num(new - old)
     mean_shift = (averaging @ shift)[groups]
-    moved = np.abs(mean_shift) > 1e-9 * (averaging @ np.nan_to_num(np.abs(old)))[groups]
+    # A shift that is only rounding, or falls on areas of no weight, says nothing about the parts.
+    floor = np.fmax(np.abs(shift) / _LARGEST_PART, 1e-9 * np.abs(old))
+    moved = (np.bincount(groups, np.abs(mean_shift) <= floor) == 0)[groups]
     part = np.divide(shift, mean_shift, np.ones(len(shift)), where=moved)
 
     noise = np.random.default_rng(stream).standard_normal((len(errors), len(targets.se)))

@@ -68,7 +68,7 @@ def expected_levels(problem: Problem, direct: DirectEstimates, x: Floats | None)
             continue
         y = direct.estimate[rows, column]
         weight = 1 / (1 / direct.n[rows] + np.mean(1 / direct.n[rows]))
-        mean = levels[:, column] = np.average(y, weights=weight)
+        mean = levels[:, column] = np.clip(np.average(y, weights=weight), y.min(), y.max())
         if x is not None and x.shape[1] and len(rows) >= 10:
             nearest = mean + (1 - _NEAREST_TO_BOUND) * (bounds - mean)
             predicted = mean + _held_out_ridge(x[rows], y - mean, weight)

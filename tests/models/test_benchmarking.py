@@ -139,3 +139,9 @@ def test_a_ratio_of_mixed_signs_and_missing_regions_are_refused():
         benchmarked(ready(table.assign(y=table["y"] - 20)), method="ratio")
     with pytest.raises(InputError, match="no regions"):
         benchmarked(fit(ready_problem(table, ["a"]), FayHerriot())[0], level="region")
+
+
+def test_shares_at_zero_take_their_part_of_a_rise():
+    values, share = np.array([0, 0, 0, 0.001]), np.full(4, 0.25)
+    moved, _ = adjust(values, np.zeros(4, int), share, np.array([0.05]), np.array([0.0, 1.0]))
+    assert_allclose(moved, 0.05, atol=0.005)

@@ -93,6 +93,11 @@ class Evidence:
         """From the model's scale to possible values of the indicator."""
         return np.clip(self.scale.inverse(values), *self.bounds)
 
+    def within_bounds(self, values: Floats) -> Floats:
+        """On the model's scale. An interval around a value past a bound could shrink to nothing."""
+        with np.errstate(divide="ignore"):
+            return np.clip(values, *self.scale.forward(self.bounds))
+
     def design(self, spare: int, intercept: bool = True) -> Design:
         """The design matrix, if it leaves `spare` degrees of freedom for the variances."""
         design = Design.of(self.problem) if intercept else _through_origin(self.problem)

@@ -125,7 +125,7 @@ class _Fit:
         return replace(self, effects=replace(self.effects, method="amrl").fitted())
 
     def uncertainty(self, replicates: int, seed: int) -> Uncertainty:
-        mean, scale = self.prediction.mean, self.evidence.scale
+        mean, scale = self.evidence.within_bounds(self.prediction.mean), self.evidence.scale
         if replicates:
             both = bootstrap_errors(self, replicates, seed)
             errors, (mse, reported) = both[..., 0], np.mean(both**2, axis=0).T
@@ -142,9 +142,11 @@ class _Fit:
     def simulate(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """New direct estimates, and the truth on both scales."""
         model, sampling = self.plausible, self.evidence.sampling
-        truth = model.prediction.synthetic + model.effects.draw_effects(rng)
+        synthetic, effects = model.prediction.synthetic, model.effects.draw_effects(rng)
+        truth = synthetic + effects
         y = truth[self.evidence.rows] + np.sqrt(sampling) * rng.standard_normal(len(sampling))
-        return y, np.column_stack([truth, self.evidence.back(truth)])
+        possible = self.evidence.back(self.evidence.within_bounds(synthetic) + effects)
+        return y, np.column_stack([truth, possible])
 
     def refit(self, sample: Floats, rng: np.random.Generator) -> Floats:
         """The estimates on both scales."""
@@ -185,5 +187,5 @@ class _Fit:
         slud_maiti = scale.name == "log" and self.back_transform == "expected" and self.correct_mse
         if slud_maiti and isinstance(effects, IndependentEffects) and self.plausible is self:
             return mse, effects.lognormal_mse(prediction)
-        mean, variance = scale.moments(prediction.mean, mse)
+        mean, variance = scale.moments(self.evidence.within_bounds(prediction.mean), mse)
         return mse, variance + (np.clip(mean, *self.evidence.bounds) - self.estimate) ** 2

@@ -134,7 +134,8 @@ def _posterior(
         # Each normal serves twice, with opposite signs, which takes its noise out of the mean.
         half = rng.standard_normal((len(values), count // 2))
         values += np.sqrt(left) * np.hstack([half, -half[:, ::-1]])
-        values = evidence.scale.inverse(values)
+        mean = values.mean(axis=1, keepdims=True)
+        values = evidence.scale.inverse(values + (evidence.within_bounds(mean) - mean))
         draws[:, block] = values[:, kept].T
         values.sort(axis=1)
         summaries[:, block] = values.mean(axis=1), values.std(axis=1), *values[:, ends].T

@@ -47,10 +47,10 @@ class LogScale(Scale):
     """For positive estimates whose errors grow with them."""
 
     name = "log"
-    needs = "direct estimates above zero"
+    needs = "an outcome that is never negative and direct estimates above zero"
 
     def suits(self, estimates: Floats, bounds: Floats) -> bool:
-        return bool((estimates > 0).all())
+        return bool(bounds[0] >= 0 and (estimates > 0).all())
 
     def is_biased(self, values: Floats, sampling: Floats) -> bool:
         return bool(np.median(sampling) > _LARGEST_CV**2)

@@ -167,7 +167,8 @@ class _Fit:
         model, units = self.plausible, self.units
         of_areas = np.sqrt(model.area_variance) * rng.standard_normal(model.members.shape[0])
         of_units = np.sqrt(model.subarea_variance) * rng.standard_normal(len(units.area))
-        truth = self.evidence.back(units.x @ model.coefficients + of_areas[units.area] + of_units)
+        synthetic = self.evidence.within_bounds(units.x @ model.coefficients)
+        truth = self.evidence.back(synthetic + of_areas[units.area] + of_units)
         unclaimed = np.maximum(1 - units.places.power(2).sum(axis=0), 0)
         noise = np.sqrt(model.sampling + model.subarea_variance * unclaimed)
         y = model.x @ model.coefficients + of_areas[model.area] + units.places.T @ of_units
@@ -210,7 +211,8 @@ class _Fit:
         """Areas as sums on the model's scale, weighted by the slope of the way back from it."""
         model, units = self.plausible, self.units
         variance = model.conditional(units) + np.sum(model.loadings(units) ** 2, axis=1)
-        slope = np.sqrt(self.evidence.scale.moments(model.mean(units), variance)[1] / variance)
+        mean = self.evidence.within_bounds(model.mean(units))
+        slope = np.sqrt(self.evidence.scale.moments(mean, variance)[1] / variance)
         weights = sparse.csr_array(self.evidence.problem.averaging @ sparse.diags_array(slope))
         return Targets(
             area=np.arange(weights.shape[0]),

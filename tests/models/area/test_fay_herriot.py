@@ -196,3 +196,13 @@ def test_area_means_of_covariates_are_no_cause_for_warning():
     estimates, warnings = fit(problem, FayHerriot(area_means=True))
     assert "leaves out" not in warnings
     assert_allclose(estimates.estimate, fit(problem, FayHerriot())[0].estimate)
+
+
+@pytest.mark.parametrize("transform", ["none", "arcsine"])
+@pytest.mark.parametrize("bootstrap", [0, 20])
+def test_a_prediction_far_below_zero_keeps_an_interval(transform, bootstrap):
+    problem, _ = area_worlds.angular(np.random.default_rng(0))
+    problem.units.x[-1] = [-15, 15]
+    estimates, _ = fit(problem, FayHerriot(transform=transform, bootstrap=bootstrap))
+    assert estimates.estimate[-1, 0] == 0 < estimates.uncertainty.se[-1, 0]
+    assert estimates.uncertainty.upper[-1, 0] > 0.02
