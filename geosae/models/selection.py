@@ -99,8 +99,11 @@ class _Search:
         path = self._lasso_path(reduced)
         if rule == "bic" or len(grams) < 3:
             return min(path, key=lambda subset: self._bic(reduced, subset))
-        losses = np.sum([self._held_out(whole - gram, gram, len(path)) for gram in grams], axis=0)
-        return path[int(np.argmin(losses))]
+        losses = np.array([self._held_out(whole - gram, gram, len(path)) for gram in grams])
+        # The smallest model that the folds cannot tell from the best.
+        excess = losses - losses[:, [np.argmin(losses.sum(axis=0))]]
+        error = excess.std(axis=0, ddof=1) / np.sqrt(len(grams))
+        return path[int(np.argmax(excess.mean(axis=0) <= error))]
 
     def _partial_out(self, gram: Floats) -> tuple[Floats, Floats]:
         """The other columns' cross-products given the fixed ones, and the map that gives them."""

@@ -4,9 +4,8 @@ import numpy as np
 
 from geosae.errors import InputError
 from geosae.models.problem import Floats, Problem
-from geosae.models.transforms import Identity
 from geosae.models.unit.design import Design
-from geosae.models.unit.families import Family, Gaussian
+from geosae.models.unit.families import Family, is_linear
 from geosae.models.unit.moments import Regressors
 from geosae.models.unit.nesting import Nesting, nest
 from geosae.models.unit.reml import Criterion
@@ -82,10 +81,24 @@ def warn_of_extrapolation(problem: Problem, beyond: Floats, extrapolated: bool) 
         )
 
 
+def warn_of_runaways(problem: Problem, estimate: Floats) -> None:
+    """Name the areas whose mean lies far beyond every household of the survey."""
+    y = problem.sample.y
+    means = estimate[:, [each.name == "mean" for each in problem.indicators]]
+    wild = ~(np.abs(means - (y.min() + y.max()) / 2) <= np.ptp(y)).all(axis=1)
+    if wild.any():
+        warn(
+            f"The estimated mean of {listing(problem.areas[wild])} lies far beyond every household "
+            "of the survey, and cannot be trusted. Look there for outliers in the covariates, or "
+            "set extrapolate = false."
+        )
+
+
 def check_area_rows(problem: Problem, design: Design, family: Family) -> None:
     """Area means of covariates give an area's mean on a linear scale, and nothing else."""
-    linear = isinstance(family, Gaussian) and isinstance(family.transform, Identity)
-    linear_mean = linear and all(i.is_additive and i.power is None for i in problem.indicators)
+    linear_mean = is_linear(family) and all(
+        i.is_additive and i.power is None for i in problem.indicators
+    )
     one_row = problem.census is None and len(problem.units.area) == len(problem.areas)
     if problem.level == "census" and one_row and not linear_mean:
         within = Regressors(design.x, nest(problem, "area")).within

@@ -1,6 +1,7 @@
 """The survey's covariates as a well-conditioned design matrix."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -11,6 +12,8 @@ from geosae.runtime.notices import listing, warn
 INTERCEPT = "intercept"
 # A column is redundant when earlier ones leave less than this share of its variance.
 _REDUNDANT = 1e-9
+# How far beyond its range a covariate is trusted, as a share of that range.
+_MARGIN = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +46,12 @@ class Design:
         unscaling[1 + columns, 1 + np.arange(len(columns))] = 1 / scale[columns]
         x = np.column_stack([np.ones(len(z)), z[:, columns]])
         return cls(x, (INTERCEPT, *names), columns, unscaling)
+
+    @cached_property
+    def reach(self) -> Floats:
+        """The lowest (first row) and highest values that the survey can speak for."""
+        lowest, highest = self.x.min(axis=0), self.x.max(axis=0)
+        return np.array([lowest, highest]) + np.outer([-1, 1], _MARGIN * (highest - lowest))
 
     def apply(self, x: Floats) -> Floats:
         """Other rows of the problem's covariates, in the columns and scale of the design."""

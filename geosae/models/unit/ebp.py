@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -12,10 +12,11 @@ from geosae.models.problem import Floats, Problem
 from geosae.models.uncertainty import Uncertainty
 from geosae.models.unit import checks
 from geosae.models.unit.estimator import NestedErrorEstimator
-from geosae.models.unit.families import Gaussian
+from geosae.models.unit.families import Gaussian, is_linear
 from geosae.models.unit.model import Model
 from geosae.models.unit.prediction import Observed, Prediction, by_kind, simulate_indicators
 from geosae.models.unit.replicates import Replicates
+from geosae.models.unit.skewed import Levelled
 from geosae.models.unit.standins import FOR_ESTIMATES, FOR_REPLICATES, StandIns
 from geosae.models.unit.summary import summarise
 from geosae.runtime.notices import collect_warnings, warn
@@ -43,7 +44,11 @@ class EBP(NestedErrorEstimator):
     variance_method
         "reml", "ml", or "adjusted", which never estimates a variance as zero.
     weights
-        Whether to use the survey's weights and household sizes in the fit.
+        Whether to use the survey's weights and household sizes in the coefficients and effects.
+        "auto" weights the households' variance too, and the effects only if the design needs it.
+    intervals
+        "symmetric" for the estimate plus or minus 1.96 root MSE. "skewed" takes the bootstrap's
+        errors on the probit or log scale, so that they suit each area's own level.
     observed
         Whether sampled households keep their own outcomes in the mean and the poverty measures.
     extrapolate
@@ -65,16 +70,13 @@ class EBP(NestedErrorEstimator):
     """
 
     name = "ebp"
-    pipeline_defaults: ClassVar[dict[str, Any]] = {
-        "select": "lasso",
-        "region_effects": True,
-        "effects": "cluster",
-        "variance_method": "adjusted",
-        "extrapolate": False,
+    pipeline_defaults: ClassVar[dict[str, Any]] = NestedErrorEstimator.pipeline_defaults | {
+        "intervals": "skewed"
     }
 
     slopes: Sequence[str] = ()
     observed: bool = False
+    intervals: Literal["symmetric", "skewed"] = "symmetric"
 
     def _kept(self, problem: Problem) -> set[str]:
         return super()._kept(problem) | (set(self.slopes) & set(problem.covariates))
@@ -106,6 +108,7 @@ class EBP(NestedErrorEstimator):
             estimate[:, list(others)] = simulate_indicators(
                 model, cells, standins, list(others.values()), draws, self.rng(1)
             )
+        checks.warn_of_runaways(problem, estimate)
         return np.clip(estimate, *problem.bounds)
 
     def predict_subareas(self) -> Floats | None:
@@ -134,8 +137,15 @@ class EBP(NestedErrorEstimator):
             observed=self.observed_,
             standins=StandIns.of(cells, problem, FOR_REPLICATES) if others else None,
         )
-        errors = bootstrap_errors(replicates, self.bootstrap, self.seed_)
-        return Uncertainty.from_errors(estimate, errors, problem.bounds)
+        if self.intervals == "symmetric" or is_linear(self.model_.family):
+            errors = bootstrap_errors(replicates, self.bootstrap, self.seed_)
+            return Uncertainty.from_errors(estimate, errors, problem.bounds)
+        one_household = np.bincount(cells.area, cells.household_noise).clip(max=1)
+        levelled = Levelled.of(replicates, estimate, problem.bounds, one_household)
+        errors = bootstrap_errors(levelled, self.bootstrap, self.seed_)
+        return levelled.uncertainty(
+            estimate, errors, max(self.spare_areas_, checks.ENOUGH_SPARE_AREAS)
+        )
 
     def summary(self) -> ModelSummary:
         """What was learnt."""

@@ -1,7 +1,7 @@
 """The method of Elbers, Lanjouw and Lanjouw."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from geosae.models.base import ModelSummary
 from geosae.models.bootstrap import bootstrap_errors
 from geosae.models.problem import Floats, Problem
 from geosae.models.uncertainty import Uncertainty
+from geosae.models.unit import checks
 from geosae.models.unit.cells import CELL_WIDTH, Cells
-from geosae.models.unit.ebp import EBP
 from geosae.models.unit.ell_census import Residuals, SimulatedCensus
 from geosae.models.unit.estimator import NestedErrorEstimator
 from geosae.models.unit.families import Gaussian
@@ -58,7 +58,6 @@ class ELL(NestedErrorEstimator):
     """
 
     name = "ell"
-    pipeline_defaults: ClassVar[dict[str, Any]] = EBP.pipeline_defaults
 
     effects: Effects = "cluster"
     residuals: Literal["empirical", "normal"] = "empirical"
@@ -92,6 +91,7 @@ class ELL(NestedErrorEstimator):
         """The estimates, areas by indicators."""
         census = self._census(FOR_ESTIMATES)
         expected = census.expected(self.draws or census.standins.default_draws(), self.rng(1))
+        checks.warn_of_runaways(self.problem_, expected)
         return np.clip(expected, *self.problem_.bounds)
 
     def uncertainty(self, estimate: Floats) -> Uncertainty | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from geosae.models.unit.logistic import LogisticFitter
 from geosae.models.unit.model import Rows
 from geosae.models.unit.nesting import Effects, nest
 from geosae.models.unit.reml import Likelihood
+from geosae.models.unit.weighting import Weighting, is_informative
 from geosae.runtime.notices import collect_warnings, suggestion, warn
 
 Scale = TransformName | Literal["logit"]
@@ -31,10 +32,19 @@ _AREAS_PER_REGION = 2
 class NestedErrorEstimator(Estimator):
     """Base of BHF, EBP and ELL, which document its settings."""
 
+    pipeline_defaults: ClassVar[dict[str, Any]] = {
+        "select": "lasso",
+        "region_effects": True,
+        "effects": "cluster",
+        "variance_method": "adjusted",
+        "weights": "auto",
+        "extrapolate": False,
+    }
+
     transform: Scale = "auto"
     effects: Effects = "area"
     variance_method: Likelihood = "reml"
-    weights: bool = True
+    weights: bool | Literal["auto"] = True
     extrapolate: bool = True
     draws: int | None = None
 
@@ -77,16 +87,23 @@ class NestedErrorEstimator(Estimator):
         if self.variance_method == "adjusted" and self.spare_areas_ < checks.ENOUGH_SPARE_AREAS:
             self.likelihood_ = "reml"  # the adjusted likelihood may have no maximum
 
-        weight = sample.weight if self.weights else np.ones(len(sample.y))
-        # Weights that add up to the effective size give the coefficients honest standard errors.
-        weight = weight * weight.sum() / (weight @ weight)
-        parts = design.x, nesting, weight, self._columns(slopes), Locations.of(problem, design)
-        self.fitter_: LinearFitter | LogisticFitter
-        if self._is_logistic(problem):
-            self.fitter_ = LogisticFitter(*parts)
+        columns, locations = self._columns(slopes), Locations.of(problem, design)
+
+        def learn(weighting: Weighting) -> None:
+            parts = design.x, nesting, weighting, columns, locations
+            self.fitter_: LinearFitter | LogisticFitter = (
+                LogisticFitter(*parts)
+                if self._is_logistic(problem)
+                else LinearFitter(*parts, self._transform_name)
+            )
+            self.model_ = self.fitter_.fit(sample.y, self.likelihood_)
+
+        if self.weights != "auto":
+            learn(Weighting.of(sample.weight if self.weights else np.ones(len(sample.y))))
         else:
-            self.fitter_ = LinearFitter(*parts, self._transform_name)
-        self.model_ = self.fitter_.fit(sample.y, self.likelihood_)
+            learn(Weighting.of(sample.weight, effects=False, variance=True))
+            if is_informative(sample, self.fitter_.residuals(sample.y, self.model_)):
+                learn(Weighting.of(sample.weight, variance=True))
         checks.check_area_rows(problem, design, self.model_.family)
 
     def _columns(self, names: Sequence[str]) -> list[int]:
@@ -100,15 +117,13 @@ class NestedErrorEstimator(Estimator):
 
     def _population(self, conditional: bool = True) -> Iterator[Cells]:
         """The population's rows. Once they are all read, warns of any far beyond the survey."""
-        problem, design = self.problem_, self.design_
-        seen = design.x
-        if self.fitter_.locations is not None:
-            seen = np.vstack([seen, self.fitter_.locations.x])
-        lowest, highest = seen.min(axis=0), seen.max(axis=0)
+        problem, design, fit = self.problem_, self.design_, self.model_.fit
         self.beyond_: Floats = np.zeros(len(problem.areas))
         for cells in population_cells(problem, design, self.nesting_, self.effects, conditional):
-            within = cells.x.clip(lowest, highest)
-            far = np.abs((cells.x - within) @ self.model_.fit.coefficients) > self.model_.family.sd
+            within = cells.x.clip(*design.reach)
+            # What the excess adds to the predictor, or might add for all that the survey shows.
+            sizes = np.abs(fit.coefficients) + np.sqrt(fit.covariance.diagonal())
+            far = np.abs(cells.x - within) @ sizes > self.model_.family.sd
             self.beyond_ += np.bincount(cells.area, cells.share * far, len(self.beyond_))
             yield cells if self.extrapolate else replace(cells, x=within)
         checks.warn_of_extrapolation(problem, self.beyond_, self.extrapolate)

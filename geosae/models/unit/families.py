@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from geosae.models.indicators import Indicator
 from geosae.models.problem import Floats
-from geosae.models.transforms import Numbers, Transform
+from geosae.models.transforms import Identity, Numbers, Transform
 
 _NODES = np.linspace(-4.9, 4.9, 15)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
@@ -60,7 +60,12 @@ class Bernoulli:
 Family = Gaussian | Bernoulli
 
 
-def logistic_moments(mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+def is_linear(family: Family) -> bool:
+    """Whether the outcome is modelled as it stands."""
+    return isinstance(family, Gaussian) and isinstance(family.transform, Identity)
+
+
+def logistic_moments(mean: Floats, variance: Numbers) -> tuple[Floats, Floats]:
     """The expectations of p and of p(1 - p), if the logit of p is normal."""
     chances = _chances(mean, variance)
     return _WEIGHTS @ chances, _WEIGHTS @ (chances * (1 - chances))

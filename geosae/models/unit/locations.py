@@ -22,7 +22,7 @@ class Locations:
     site: Ints  # of each survey row
     chances: sparse.csr_array  # sites by candidates
     x: Floats  # of the candidates, in the design's columns
-    offset: Floats  # of each survey row, from its own covariates
+    offset: Floats  # of each survey row, so that its mean is the x that it is fitted at
     spread: Floats  # the covariance of a site's true covariates, averaged over the survey
 
     @classmethod
@@ -38,7 +38,8 @@ class Locations:
             return None
         candidates = np.unique(chances.indices)
         chances = chances[:, candidates]
-        x = design.apply(problem.units.x[candidates])
+        # An unlikely candidate may lie so far out that the slopes say nothing about it.
+        x = design.apply(problem.units.x[candidates]).clip(*design.reach)
         x[:, 1 + np.flatnonzero(np.isin(design.columns, problem.own_columns))] = 0
         mass = np.bincount(sites.group) / len(sample.y)
         means = chances @ x

@@ -18,6 +18,7 @@ from geosae.models.unit.model import Model, Rows
 from geosae.models.unit.moments import Regressors
 from geosae.models.unit.nesting import Nesting
 from geosae.models.unit.reml import Criterion, Likelihood
+from geosae.models.unit.weighting import Weighting, calibration
 from geosae.runtime.notices import warn
 
 # A normal prior with a standard deviation of 5, which matters only where covariates separate.
@@ -33,11 +34,11 @@ class LogisticFitter:
         self,
         x: Floats,
         nesting: Nesting,
-        weight: Floats,
+        weighting: Weighting,
         slopes: Sequence[int],
         locations: Locations | None,
     ) -> None:
-        self.weight, self.slopes, self.locations = weight, slopes, locations
+        self.weighting, self.slopes, self.locations = weighting, slopes, locations
         # Households with the same group and covariates count as one binomial row.
         _, first, self.row = np.unique(
             np.column_stack([nesting.group, x]), axis=0, return_index=True, return_inverse=True
@@ -54,13 +55,29 @@ class LogisticFitter:
         """Learn again from an outcome that was simulated from `start`."""
         return self._fit(y, likelihood, start.fit.ratios, 2e-2)
 
+    def residuals(self, y: Floats, model: Model) -> Floats:
+        """What the covariates and the areas' effects leave."""
+        return y - self._outside_groups(model)[0][self.row]
+
+    def _outside_groups(self, model: Model) -> tuple[Floats, Floats]:
+        return logistic_moments(model.outside_groups(self.rows), model.fit.variances[-1])
+
     def _fit(
         self, y: Floats, likelihood: Likelihood, ratios: Floats | None, tolerance: float
     ) -> Model:
         criterion = Criterion(likelihood, unit_scale=True, ridge=_RIDGE)
         model = self._iterate(y, np.ones(len(y)), criterion, ratios, None, tolerance)
-        if np.ptp(self.weight):
-            model = self._iterate(y, self.weight, criterion, model.fit.ratios, model, tolerance)
+        weight = self.weighting.weight
+        if self.weighting.matters and self.weighting.effects:
+            model = self._iterate(y, weight, criterion, model.fit.ratios, model, tolerance)
+        elif self.weighting.matters:
+            chance, slope = self._outside_groups(model)
+            left = y - chance[self.row]
+            sides = [
+                (np.bincount(self.row, w) * slope, np.bincount(self.row, w * left))
+                for w in (np.ones(len(y)), weight)
+            ]
+            model.fit.coefficients[:] += calibration(self.rows.x, *sides)
         doubt = self.locations.variance(model.fit.coefficients) if self.locations else 0.0
         return replace(model, group_variance=max(model.group_variance - doubt, 0.0))
 

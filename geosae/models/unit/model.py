@@ -42,6 +42,10 @@ class Model:
         """The predictor's mean, given the sample."""
         return self.predictor(rows, self.fit.area_effects, self.fit.group_effects)
 
+    def outside_groups(self, rows: Rows) -> Floats:
+        """The predictor's mean, given the sample, for like households of a group that it missed."""
+        return self.predictor(rows, self.fit.area_effects, 0 * self.fit.group_effects)
+
     def loadings(self, rows: Rows) -> Floats:
         """How the predictor moves with the area's effects: a group's effect takes up a part."""
         absorbed = self.fit.group_shrinkage[:, None] * self.fit.group_loadings

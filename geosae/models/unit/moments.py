@@ -76,6 +76,11 @@ class Moments:
     means: Floats  # groups by columns
     within_areas: Floats  # the rows of `within` for the random columns, by sampled area
 
+    def variance_within(self, coefficients: Floats) -> float:
+        """The weighted variance of the residuals about their groups' means."""
+        contrast, regressors = np.append(-coefficients, 1), self.regressors
+        return contrast @ self.within @ contrast / (regressors.total - regressors.inflation).sum()
+
     def absorb(self, ratios: Floats) -> "Absorbed":
         """Integrate out the random effects.
 

@@ -74,8 +74,13 @@ def _notes(estimator: NestedErrorEstimator) -> list[str]:
             f"Selection by {estimator.select} kept {counted(len(kept), 'covariate')}"
             + (f": {listing(kept, most=30)}." if kept else ".")
         )
-    if np.ptp(estimator.fitter_.weight):
-        notes.append("Coefficients and effects use the survey's weights.")
+    if estimator.fitter_.weighting.matters:
+        notes.append(
+            "Coefficients and effects use the survey's weights."
+            if estimator.fitter_.weighting.effects
+            else "Coefficients use the survey's weights. The areas' effects need none: within an "
+            "area, the chance of selection tells nothing more about the outcome."
+        )
     if estimator.fitter_.locations is not None:
         notes.append("Estimates and intervals allow for the doubt about where households live.")
     return notes
