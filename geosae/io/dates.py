@@ -9,6 +9,7 @@ import pandas as pd
 from geosae.errors import InputError
 from geosae.io.ids import as_ids, fold
 from geosae.io.numbers import BLANKS
+from geosae.io.problems import column_place
 from geosae.runtime.notices import listing
 
 _MONTHS = (
@@ -62,9 +63,8 @@ def as_dates(values: pd.Series, source: str, day_first: bool | None = None) -> p
         return values.dt.tz_localize(None).dt.normalize().astype("datetime64[ns]")
     codes, distinct = pd.factorize(as_ids(values).str.replace(_TIME.pattern, "", regex=True))
     texts = {place: text for place, text in enumerate(distinct) if text.lower() not in BLANKS}
-    place = f"{source}: column {values.name!r}" if values.name is not None else source
     days = np.full(len(distinct) + 1, np.datetime64("NaT"), dtype="datetime64[ns]")
-    days[list(texts)] = _read_all(list(texts.values()), place, day_first)
+    days[list(texts)] = _read_all(list(texts.values()), column_place(values, source), day_first)
     return pd.Series(days[codes], index=values.index, name=values.name)
 
 

@@ -114,9 +114,10 @@ def _split_slowly(body: bytes, separator: str, width: int, above: int, source: s
                 )
             if 1 < len(row) < width and row[0][:1] != "#":
                 short.append(above + line)
-        columns = zip_longest(range(width), *(row[:width] for _, row in batch))
-        for place, *cells in columns:
-            parts[place].append(pa.array(cells, pa.string()))
+        # The first row makes sure that there are as many columns as the header has.
+        columns = zip_longest([""] * width, *(row[:width] for _, row in batch))
+        for part, cells in zip(parts, columns, strict=True):
+            part.append(pa.array(cells[1:], pa.string()))
     if short:
         warn(
             f"{source}: fewer cells than the header in {counted(len(short), 'line')}, from line "

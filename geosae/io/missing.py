@@ -6,7 +6,8 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from geosae.io.columns import column_place, is_no_answer, matching_columns
+from geosae.io.answers import is_no_answer
+from geosae.io.columns import column_place, matching_columns
 from geosae.io.ids import as_ids
 from geosae.io.labels import labels_of
 from geosae.io.options import Missing
@@ -49,16 +50,25 @@ def without_labelled_codes(values: pd.Series, source: str) -> pd.Series:
     return values.mask(coded)
 
 
-def without_odd_codes(values: pd.Series, source: str) -> pd.Series:
-    """Blank and report the likes of -99 and 999999, where they are unlike the other values."""
+def without_odd_codes(values: pd.Series, source: str, missing: Missing | None = None) -> pd.Series:
+    """Blank and report the likes of -99 and 999999, where they are unlike the other values.
+
+    Where the user has listed the `missing` codes, others are only reported; [] silences that too.
+    """
     numbers = pd.to_numeric(values, errors="coerce").astype(float)
-    if not (codes := odd_codes(numbers.to_numpy())):
+    if missing == [] or not (codes := odd_codes(numbers.to_numpy())):
         return values
     coded = numbers.isin(codes)
-    warn(
+    fact = (
         f"{column_place(values, source)}: {' and '.join(map(str, codes))} stands out as a code for "
-        f"a missing value, and was taken as one ({counted(coded.sum(), 'row')}). Add missing = "
-        f"{codes} beside the path to confirm this, or missing = [] if the values are real."
+        f"a missing value ({counted(coded.sum(), 'row')})"
+    )
+    if missing:
+        warn(f"{fact}, but was kept, since missing does not list it.")
+        return values
+    warn(
+        f"{fact}, and was taken as one. Add missing = {codes} beside the path to confirm this, or "
+        "missing = [] if the values are real."
     )
     return values.mask(coded)
 
@@ -73,7 +83,7 @@ def odd_codes(numbers: np.ndarray) -> list[int]:
     places = np.flatnonzero(
         np.isin(np.abs(distinct) % 100, (1, 7, 8, 9, 66, 77, 88, 96, 97, 98, 99))
     )
-    suspects = [place for place in places if _CODE.fullmatch(f"{distinct[place]:.0f}")]
+    suspects = [place for place in places.tolist() if _CODE.fullmatch(f"{distinct[place]:.0f}")]
     # Among amounts and counts, 7, 8 and 9 are ordinary; beside a yes and a no, they are not.
     if set(np.delete(distinct, suspects)) not in ({0, 1}, {1, 2}):
         suspects = [place for place in suspects if not 0 < distinct[place] < 10]

@@ -1,11 +1,12 @@
 """Numbers written as text, with either decimal mark and with thousands separators."""
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-Text = pa.Array | pa.ChunkedArray
+Text: TypeAlias = pa.Array | pa.ChunkedArray
 
 BLANKS = (
     *("", ".", "..", "...", "-", "--", "–", "—", "?", "\\n"),

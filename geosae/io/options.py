@@ -28,9 +28,9 @@ class TableOptions(Settings):
     """What to say of a table when its file leaves it open. docs/inputs.md describes each key."""
 
     sheet: str | int | None = None
-    header_row: int | None = Field(None, ge=1)
+    header_row: int | None = Field(default=None, ge=1)
     encoding: Encoding | None = None
-    separator: str | None = Field(None, pattern=r"^[\t -~]$")
+    separator: str | None = Field(default=None, pattern=r"^[\t -~]$")
     decimal: Literal[".", ","] | None = None
     missing: Annotated[Missing | None, BeforeValidator(_listed)] = None
     day_first: bool | None = None

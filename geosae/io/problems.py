@@ -2,8 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 from geosae.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def column_place(values: "pd.Series", source: str) -> str:
+    """The start of a message about a column."""
+    return source if values.name is None else f"{source}: column {values.name!r}"
 
 
 class Problems:

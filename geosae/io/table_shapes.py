@@ -38,7 +38,9 @@ def _points(table: pd.DataFrame, source: str, lon: str | None, lat: str | None) 
             f'{listing(table, most=20)}. Add lon = "..." and lat = "..." beside the path.'
         )
     x, y = read_positions(table, *pairs[0], source)
-    return np.where(np.isnan(x), None, shapely.points(x, y))
+    points = shapely.points(x, y)
+    points[np.isnan(x)] = None
+    return points
 
 
 def read_positions(table: pd.DataFrame, lon: str, lat: str, source: str) -> np.ndarray:

@@ -134,9 +134,8 @@ def _clean(role: str, values: pd.Series, source: str, settings: SurveySettings) 
     if role == "outcome" and settings.yes is not None:
         return as_outcome(values, source, settings.yes)
     values = without_labelled_codes(values, source)
-    look_for_codes = settings.missing is None
     if role == "outcome":
-        return as_outcome(without_odd_codes(values, source) if look_for_codes else values, source)
+        return as_outcome(without_odd_codes(values, source, settings.missing), source)
     numbers = as_numbers(values, source)
     if (negative := numbers < 0).any() and role != "poverty_line":
         raise InputError(
@@ -144,8 +143,8 @@ def _clean(role: str, values: pd.Series, source: str, settings: SurveySettings) 
             f"{examples(numbers, negative)}. Correct those values or, if they mean that it is "
             "missing, list them under missing beside the path."
         )
-    if look_for_codes and role in ("weight", "size", "poverty_line"):
-        return without_odd_codes(numbers, source)
+    if role in ("weight", "size", "poverty_line"):
+        return without_odd_codes(numbers, source, settings.missing)
     return numbers
 
 

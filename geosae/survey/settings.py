@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
-from geosae.io.columns import Codes
+from geosae.io.answers import Codes
 from geosae.io.options import TableOptions
 from geosae.runtime.settings import InputPath
 
@@ -47,7 +47,7 @@ class SurveySettings(TableOptions):
     path: Annotated[list[InputPath], BeforeValidator(_listed), Field(min_length=1)]
     join: Annotated[list[str], BeforeValidator(_listed)] = Field(default_factory=list)
     outcome: str | None = None
-    assets: list[str] | None = Field(None, min_length=2)
+    assets: list[str] | None = Field(default=None, min_length=2)
     yes: Codes | None = None
     """The codes of a yes/no outcome that mean yes."""
     poverty_line: float | str | None = None
@@ -69,7 +69,7 @@ class SurveySettings(TableOptions):
     displacement: Annotated[Any, PlainValidator(_displacement)] = "none"
     link: Literal["point", "buffer", "posterior"] | None = None
     date: str | None = None
-    year: int | None = Field(None, ge=1900, le=2100)
+    year: int | None = Field(default=None, ge=1900, le=2100)
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:

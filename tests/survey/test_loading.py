@@ -82,6 +82,17 @@ def test_a_code_that_stands_out_is_reported_unless_the_user_decides(tmp_path, co
     for missing, count in (([code], 19), ([], 20)):
         survey, warnings = load(tmp_path, changed("y", [1], code), missing=missing)
         assert (survey.table["outcome"].count(), warnings) == (count, "")
+    survey, warnings = load(tmp_path, changed("y", [1], code), missing=["NSP"])
+    assert survey.table["outcome"].count() == 20 and "was kept" in warnings
+
+
+def test_a_labelled_outcome_of_one_and_two(tmp_path):
+    labels = {"y": {1: "Oui", 2: "Non", 8: "Ne sait pas"}}
+    table = pd.DataFrame({"y": [1, 2, 8, -99], "d": 1})
+    pyreadstat.write_sav(table, tmp_path / "a.sav", variable_value_labels=labels)
+    settings = SurveySettings(path=tmp_path / "a.sav", outcome="y", area="d")
+    outcome = with_warnings(load_survey, settings)[0].table["outcome"]
+    np.testing.assert_array_equal(outcome, [1, 0, np.nan, np.nan])
 
 
 def test_a_negative_weight_is_refused_even_if_it_looks_like_a_code(tmp_path):
