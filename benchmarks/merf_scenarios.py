@@ -1,7 +1,7 @@
 """Krennmair and Schmid's four model-based scenarios: MERF and BHF, and MERF's bootstrap RMSE.
 
 The paper's table gives the Pareto errors as Par(3, 800), whose standard deviation is 693. Its
-results for BHF, which has nothing to tune, arise only if they are centred and multiplied by the
+results for BHF, which has nothing to tune, come near only if they are centred and multiplied by the
 square root of 2, so that is done here. The last table shows BHF under the literal reading.
 
 Usage: python -m benchmarks.merf_scenarios [POPULATIONS]

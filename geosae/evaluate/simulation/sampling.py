@@ -47,10 +47,9 @@ class KnownPopulation:
     """
 
     def __init__(self, population: Population, outcome: str, design: Design) -> None:
-        if not isinstance(population.data, pd.DataFrame):
-            raise InputError("A simulation needs the population in memory. Give a DataFrame.")
-        outcome = find_column(population.data, outcome, SOURCE)
-        if outcome in [find_column(population.data, n, SOURCE) for n in population.covariates]:
+        table = table_of(population)
+        outcome = find_column(table, outcome, SOURCE)
+        if outcome in [find_column(table, n, SOURCE) for n in population.covariates]:
             raise InputError(f"The outcome {outcome!r} is also a covariate. Take it out of those.")
         rows = _standard_rows(population, outcome, design.strata)
         self.by_household = bool(rows["subarea"].dropna().duplicated().any())
@@ -74,7 +73,7 @@ class KnownPopulation:
         self.design, self.rows = design, rows[usable].reset_index(drop=True)
         self.subarea, _ = pd.factorize(self.rows["subarea"])
         self.members = pd.Series(np.arange(len(self.rows))).groupby(self.subarea).indices
-        self.population = self._for_estimators(population, population.data[usable])
+        self.population = self._for_estimators(population, table[usable])
         self.is_census = population.subarea is None
         usual = min(_USUAL_CLUSTERS, 10 * -(-len(self.members) // 30))
         self.clusters = design.clusters or usual
@@ -88,7 +87,9 @@ class KnownPopulation:
             )
         line = self.design.poverty_line
         values = {
-            area: [each.of(*rows[["y", "size"]].to_numpy().T, line) for each in indicators]
+            area: [
+                each.of(rows["y"].to_numpy(), rows["size"].to_numpy(), line) for each in indicators
+            ]
             for area, rows in self.rows.groupby("area")
         }
         return pd.DataFrame.from_dict(values, "index", columns=[each.name for each in indicators])
@@ -99,7 +100,7 @@ class KnownPopulation:
         size = np.bincount(self.subarea, None if self.by_household else self.rows["size"])
         first = np.unique(self.subarea, return_index=True)[1]
         strata = pd.factorize(self.rows["stratum"].iloc[first], sort=True)[0]
-        hits = systematic_pps(size, strata, self.clusters, rng)
+        hits = systematic_pps(size.astype(float), strata, self.clusters, rng)
         if self.by_household:
             picks = [rng.permutation(self.members[hit])[:take] for hit in hits]
             counts = np.array([len(pick) for pick in picks])
@@ -114,7 +115,7 @@ class KnownPopulation:
             weight=np.repeat(size.sum() / len(hits) / counts, counts),
         ).add_prefix("_")
         if self.is_census:
-            sample = sample.join(self.population.data.drop(columns=["_area", "_size"]))
+            sample = sample.join(table_of(self.population).drop(columns=["_area", "_size"]))
         return Survey(
             sample.reset_index(drop=True),
             outcome="_y",
@@ -140,7 +141,9 @@ class KnownPopulation:
         wanted += [name for name in (population.region, population.households) if name]
         data = data[list(dict.fromkeys(find_column(data, name, SOURCE) for name in wanted))]
         data = data.reset_index(drop=True).assign(_area=self.rows["area"], _size=self.rows["size"])
-        seen = replace(population, data=data, area="_area", size="_size", poverty_line=None)
+        seen = replace(
+            population, data=data, area="_area", size="_size", poverty_line=None, cluster=None
+        )
         if population.subarea is None:
             return seen
         data = data.assign(_subarea=self.rows["subarea"])
@@ -159,6 +162,13 @@ class KnownPopulation:
         )
 
 
+def table_of(population: Population) -> pd.DataFrame:
+    """The population's rows, which must be in memory."""
+    if not isinstance(population.data, pd.DataFrame):
+        raise InputError("A simulation needs the population in memory. Give a DataFrame.")
+    return population.data
+
+
 def systematic_pps(size: Floats, strata: Ints, draws: int, rng: np.random.Generator) -> Ints:
     """Evenly spaced hits along shuffled units, each as long as its size, with strata together.
 
@@ -172,7 +182,7 @@ def systematic_pps(size: Floats, strata: Ints, draws: int, rng: np.random.Genera
 
 
 def _standard_rows(population: Population, outcome: str, strata: str | None) -> pd.DataFrame:
-    data = population.data.reset_index(drop=True)
+    data = table_of(population).reset_index(drop=True)
 
     def column(name: str) -> pd.Series:
         return data[find_column(data, name, SOURCE)]
@@ -202,19 +212,20 @@ def _standard_rows(population: Population, outcome: str, strata: str | None) -> 
 
 
 def _usable(rows: pd.DataFrame, population: Population, least_size: int) -> np.ndarray:
-    coordinates = [find_column(population.data, n, SOURCE) for n in population.coordinates or ()]
+    data = table_of(population)
+    coordinates = [find_column(data, name, SOURCE) for name in population.coordinates or ()]
     least_size = least_size if population.size else 0
     faults = {
         "no outcome": ~np.isfinite(rows["y"]),
         "no area, subarea or stratum": rows[["area", "subarea", "stratum"]].isna().any(axis=1),
-        "no coordinates": population.data[coordinates].isna().any(axis=1),
+        "no coordinates": data[coordinates].isna().any(axis=1),
         f"a size under {least_size}" if least_size else "no size": ~(
             (rows["size"] >= least_size) & (rows["size"] > 0)
         ),
     }
     usable = np.ones(len(rows), bool)
     for fault, mask in faults.items():
-        if count := np.count_nonzero(usable & mask.to_numpy()):
+        if count := int((usable & mask.to_numpy()).sum()):
             warn(f"Left out {counted(count, 'row')} of {SOURCE} with {fault}.")
         usable &= ~mask.to_numpy()
     if rows["area"][usable].nunique() < 2:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from geosae import models
 from geosae.errors import OutputError
-from geosae.evaluate.simulation.sampling import KnownPopulation
+from geosae.evaluate.simulation.sampling import KnownPopulation, table_of
 from geosae.models.base import Estimator
 from geosae.models.indicators import Statistic
 from geosae.models.registry import settings_of
@@ -31,12 +31,12 @@ class SavedRuns:
         seed: int,
     ) -> None:
         population, neighbours = known.population, known.population.neighbours
-        tables = known.rows, population.data
+        tables = known.rows, table_of(population)
         code = [*Path(models.__file__).parent.rglob("*.py"), *Path(__file__).parent.glob("*.py")]
         key = digest(
             *(pd.util.hash_pandas_object(table).to_numpy().tobytes() for table in tables),
             repr(population),
-            list(population.data),
+            list(table_of(population)),
             neighbours.to_csv() if isinstance(neighbours, pd.DataFrame) else repr(neighbours),
             asdict(known.design),
             [(name, _definition(each)) for name, each in indicators.items()],

@@ -4,6 +4,8 @@ Trees lie end to end in one array of `NODE` records. Covariates are held column 
 numbers are unsigned, which spares numba's test for a negative index in the inner loops.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import njit
 from numba.cpython.unsafe.numbers import trailing_zeros
@@ -16,7 +18,8 @@ MOST_BINS = 64 * 64
 
 _kernel = njit(cache=True, nogil=True, error_model="numpy")
 # Helpers that only kernels call compile faster without an entry point for Python.
-_inner = njit(nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_NO_ENTRY: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_inner: Any = njit(nogil=True, error_model="numpy", **_NO_ENTRY)
 _ONE = np.uint64(1)
 
 
@@ -58,7 +61,7 @@ def _best_cut(
     best, below, above, previous = 0.0, np.uint64(0), np.uint64(0), np.uint64(0)
     left_weight = left_sum = 0.0
     while words:
-        word = np.uint64(trailing_zeros(words))
+        word = np.uint64(trailing_zeros(words))  # type: ignore[call-arg]
         words &= words - _ONE
         bits, used[word] = used[word], 0
         while bits:

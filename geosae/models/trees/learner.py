@@ -19,6 +19,7 @@ from geosae.runtime.parallel import parallel_map
 
 _FIT, _TUNE, _BOOTSTRAP, _EXPLAIN = range(1, 5)
 _FOLDS = 5
+_FEWEST_REPLICATES = 100
 _TOLERATED_BIAS = 0.1
 
 
@@ -79,7 +80,7 @@ class SubareaLearner(Estimator):
         )
         self.direct_ = np.column_stack([sites.mean(column) for column in self.values_.T])
         targets = self._to_model_scale(self.direct_)
-        self.tuned_ = self._tuned(sites, targets[:, 0]) if self.tune else self
+        self.tuned_: Any = self._tuned(sites, targets[:, 0]) if self.tune else self
         tasks = [(target, self.rng(_FIT)) for target in targets.T]
         fits = parallel_map(_fit_indicator, (self.tuned_, sites.rows, problem.units.x), tasks)
         self.regressions_, fitted, predicted = zip(*fits, strict=True)
@@ -99,6 +100,11 @@ class SubareaLearner(Estimator):
         """Percentile intervals from the two-level residual bootstrap."""
         if not self.bootstrap:
             return None
+        if self.bootstrap < _FEWEST_REPLICATES:
+            warn(
+                f"Percentile intervals from {counted(self.bootstrap, 'replicate')} are too narrow. "
+                f"Set bootstrap to {_FEWEST_REPLICATES} or more: {self.name!r} refits nothing."
+            )
         problem, centre = self.problem_, self._to_model_scale(estimate)
         sample, sampled = problem.sample, np.flatnonzero(problem.n)
         totals = np.column_stack(

@@ -172,7 +172,7 @@ class MERF(Estimator):
         if self.transform == "log" and y.min() <= 0:
             raise InputError(
                 f"transform is 'log', but the outcome is zero or negative in "
-                f"{counted(np.count_nonzero(y <= 0), 'row')}. Set transform to 'none'."
+                f"{counted(int((y <= 0).sum()), 'row')}. Set transform to 'none'."
             )
         if self.transform == "auto" and problem.outcome == "continuous" and 0 < y.min() < y.max():
             return bool(skew(y) > max(_CLEAR_SKEW, abs(skew(np.log(y)))))

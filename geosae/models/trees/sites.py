@@ -33,7 +33,7 @@ class TrainingRows:
 
     def by_site(self, values: Floats) -> Floats:
         """Each site's mean of a value given for every row."""
-        return np.bincount(self.site, self.share * values)
+        return np.bincount(self.site, self.share * values).astype(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class Sites:
 
     def mean(self, values: Floats) -> Floats:
         """Each site's mean of a value given for every household."""
-        return np.bincount(self.of_household, self.household_share * values, len(self.area))
+        return np.bincount(self.of_household, self.household_share * values).astype(float)
 
 
 def find_sites(problem: Problem, method: str, weighted: bool, displaced: Displaced) -> Sites:
@@ -91,10 +91,11 @@ def _check(problem: Problem, method: str, sites: int) -> None:
             f"The method {method!r} has no covariate to split on. Give covariates that vary, "
             "turn off select, or use 'direct'."
         )
-    if sites < _FEWEST_SITES or np.count_nonzero(problem.n) < 2:
+    areas = int(np.count_nonzero(problem.n))
+    if sites < _FEWEST_SITES or areas < 2:
         found = counted(sites, "subarea" if problem.level == "subarea" else "household")
         raise InputError(
-            f"The survey has {found} in {counted(np.count_nonzero(problem.n), 'area')}, and "
+            f"The survey has {found} in {counted(areas, 'area')}, and "
             f"{method!r} needs at least {_FEWEST_SITES} in 2. Use 'direct', or a larger survey."
         )
 

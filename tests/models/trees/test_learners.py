@@ -147,6 +147,11 @@ def test_the_arcsine_scales_bias_is_reported(recwarn):
         fit(QUICK, rare.problem("poor"), transform="arcsine")
 
 
+def test_too_few_replicates_are_reported():
+    with pytest.warns(GeosaeWarning, match="20 replicates are too narrow"):
+        fit(QUICK, COUNTRY.problem(), bootstrap=20)
+
+
 def test_tuning_repairs_a_bad_setting():
     slow = XGBoost(rounds=60, learning_rate=0.001, max_depth=2, colsample=1, bootstrap=0)
     tuned = replace(slow, tune=True).fit(COUNTRY.problem())
