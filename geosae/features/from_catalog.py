@@ -109,7 +109,11 @@ def fetch_all(
         _warn_of_vague_places(local)
         return local, record
 
-    done = gather(partial(localise, *pair) for pair in zip(wanted, orders, strict=True))
+    # Routes with an account go first, so that a missing one stops the run before long downloads.
+    open_to_all = [not (order and order.route.account) for order in orders]
+    turns = sorted(range(len(wanted)), key=open_to_all.__getitem__)
+    outcomes = gather(partial(localise, wanted[turn], orders[turn]) for turn in turns)
+    done = [outcomes[turns.index(number)] for number in range(len(wanted))]
     made = (local for local, _ in done)
     features = [next(made) if feature.catalog else feature for feature in features]
     if population and population.catalog:

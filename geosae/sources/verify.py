@@ -50,9 +50,16 @@ def verify_routes(name: str | None = None) -> Iterator[Trial]:
     catalog = load_catalog()
     entries = {name: catalog.entry(name)} if name else catalog.entries
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        lacking: dict[str | None, str] = {}
         for entry_name, entry in entries.items():
-            for route in entry.routes:
-                yield _trial(entry_name, entry, route, Path(folder))
+            for key, route in entry.routes.items():
+                # Looking for Google's credentials takes seconds, so each account is tried once.
+                if route.account and route.account in lacking:
+                    yield Trial(entry_name, key, "skipped", lacking[route.account])
+                    continue
+                yield (trial := _trial(entry_name, entry, key, Path(folder)))
+                if trial.status == "skipped":
+                    lacking[route.account] = trial.detail
 
 
 def _trial(name: str, entry: Entry, route: str, folder: Path) -> Trial:

@@ -367,6 +367,12 @@ def test_a_slip_is_refused_before_any_request(web, keys, message):
     assert not web.requests
 
 
+def test_a_missing_account_stops_the_run_before_other_downloads(web):
+    with pytest.raises(InputError, match="ACLED_USERNAME"):
+        covariates(TOWN, {"catalog": "chirps"}, {"catalog": "acled"}, year=2019)
+    assert not web.requests
+
+
 def test_population_must_count_people():
     with pytest.raises(InputError, match=r"viirs counts no people. Use worldpop"):
         fetch_all([], PopulationSettings(catalog="viirs", year=2019), TOWN)

@@ -117,7 +117,8 @@ def _expression(ee: Any, job: _Job, shapes: np.ndarray) -> Any:
 
 
 def _all_pages(ee: Any, table: Any) -> list[dict[str, Any]]:
-    rows, paging = [], {}
+    rows: list[dict[str, Any]] = []
+    paging: dict[str, str] = {}
     while True:
         page = ee.data.computeFeatures({"expression": table, **paging})
         rows += [feature["properties"] for feature in page.get("features", [])]

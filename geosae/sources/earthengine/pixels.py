@@ -76,7 +76,7 @@ def _values(job: _Job, period: Period | None, window: Window) -> NDArray[np.floa
 
     def compute(ee: Any) -> Any:
         image = layer_image(ee, job.order, job.extent, period).toFloat().unmask(_MASKED, False)
-        request = {"expression": image, "fileFormat": "NUMPY_NDARRAY"}
+        request = {"expression": image.toFloat(), "fileFormat": "NUMPY_NDARRAY"}
         return ee.data.computePixels(request | {"grid": _pixel_grid(job.held, window)})
 
     try:

@@ -38,7 +38,7 @@ def _of_classes(table: pd.DataFrame, stats: Sequence[str], classes: Any) -> dict
         {name: by_code.filter(group).sum(axis=1) for name, group in codes.items()}
     )
     seen = table.notna().any(axis=1)
-    columns = {}
+    columns: dict[str, pd.Series] = {}
     for stat in stats:
         if stat == "share":
             columns |= {f"share_{name}": shares[name].where(seen) for name in shares}

@@ -51,7 +51,7 @@ def _events(order: Order, extent: Extent, account: "_Account", span: Period) -> 
         recency = limits.pop("date_recency", None)
         until = str(recency.get("date") or "")[:10] if isinstance(recency, dict) else ""
         until = until if until < str(span.last) else ""
-        others = [name for name, limit in limits.items() if limit and name != "recency"]
+        others = [name for name, limit in limits.items() if limit]
         return {
             "until": until,
             "limits": others,

@@ -12,6 +12,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
+from pyproj import CRS
 from rasterio import Affine
 
 from geosae.errors import SourceError
@@ -31,7 +32,7 @@ from geosae.sources.vectors.points import LAT, LON, joined_points, point_schema,
 
 _ROWS_PER_CHUNK = 200_000
 _EQUAL_AREA = "EPSG:6933"
-_WEB_MERCATOR = "EPSG:3857"
+_WEB_MERCATOR = CRS.from_epsg(3857)
 _HALF_WORLD_METRES = 20_037_508.342789244
 
 

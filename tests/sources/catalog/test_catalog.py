@@ -20,7 +20,7 @@ def test_the_table_in_the_docs_is_current():
 
 
 def test_the_catalog_file_in_the_docs_is_valid(tmp_path):
-    example = DOCS.read_text(encoding="utf-8").split("```ini\n")[1].split("```")[0]
+    example = DOCS.read_text(encoding="utf-8").split("# A catalog file\n")[1].split("```")[0]
     (tmp_path / "mine.toml").write_text(example, encoding="utf-8")
     with access(catalogs=[tmp_path]):
         assert "every year" in describe_entry("electricity")

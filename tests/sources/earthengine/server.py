@@ -94,7 +94,9 @@ def _select(input, bandSelectors):
 
 def _unmask(input, value, sameFootprint=True):
     # Outside its footprint, an image that keeps it comes back as zeros.
-    return _each(input, lambda v, g: v.filled(0 if sameFootprint else _first_band(value)(g)))
+    return _each(
+        input, lambda v, g: np.ma.array(v.filled(0 if sameFootprint else _first_band(value)(g)))
+    )
 
 
 def _reduce_regions(image, collection, reducer, scale, crs, tileScale):
