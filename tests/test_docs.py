@@ -44,8 +44,6 @@ def test_python_examples_run(page, demo_copy, monkeypatch):
 def test_toml_examples_fit_the_schema(page):
     for block in blocks(page, "toml"):
         tables = tomllib.loads(block)
-        if block.startswith("# A catalog file"):
-            continue  # tests/sources loads these
         parsed = project.Project.of(tables, page)
         assert parsed.model.estimator(str(page)).name == parsed.model.method
 

@@ -1,9 +1,10 @@
 """One way to run independent tasks: on threads, on processes or on a Dask cluster."""
 
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
@@ -52,6 +53,7 @@ class LocalExecutor:
 
 
 _executor: ContextVar[Executor | None] = ContextVar("executor", default=None)
+_abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 
 
 @contextmanager
@@ -117,23 +119,32 @@ def run_isolated_task(task: Task, shared: Any, item: Any) -> Outcome:
         return run_task(task, shared, item)
 
 
+def pause(seconds: float = 0) -> None:
+    """Wait inside a long task, and end the task if its result is no longer wanted."""
+    if (_abandoned.get() or threading.Event()).wait(seconds):
+        raise CancelledError
+
+
 def single_threaded() -> threadpool_limits:
     """Hold BLAS and OpenMP to one thread: threaded sums round differently on each machine."""
     return threadpool_limits(limits=1)
 
 
 def _on_threads(task: Task, shared: Any, items: Sequence[Any], jobs: int) -> Iterator[Outcome]:
-    pool = ThreadPoolExecutor(jobs)
+    pool, abandoned, context = ThreadPoolExecutor(jobs), threading.Event(), copy_context()
+    # A map inside a task is abandoned with that task.
+    context.run(_abandoned.set, _abandoned.get() or abandoned)
     pending: deque[Future[Outcome]] = deque()
     try:
         for item in items:
-            pending.append(pool.submit(copy_context().run, run_task, task, shared, item))
+            pending.append(pool.submit(context.copy().run, run_task, task, shared, item))
             # A short queue bounds the memory held by results that nobody has taken yet.
             if len(pending) > 2 * jobs:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
     finally:
+        abandoned.set()
         pool.shutdown(cancel_futures=True)
 
 

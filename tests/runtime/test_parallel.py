@@ -1,5 +1,6 @@
 import os
 import socket
+from concurrent.futures import CancelledError
 
 import numpy as np
 import pytest
@@ -55,3 +56,19 @@ def test_an_unreachable_scheduler_is_named():
         address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"
         with pytest.raises(geosae.SourceError, match=address), geosae.workers(scheduler=address):
             pass
+
+
+def test_a_failure_ends_the_tasks_that_wait():
+    ended = []
+
+    def task(_, item):
+        if item == 0:
+            parallel.pause(0.2)
+            raise geosae.InputError("bad")
+        with pytest.raises(CancelledError):
+            parallel.pause(60)
+        ended.append(item)
+
+    with pytest.raises(geosae.InputError):
+        list(parallel_map(task, None, range(2), kind="downloads"))
+    assert ended == [1]
