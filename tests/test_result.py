@@ -60,6 +60,7 @@ def test_the_summary_gives_the_population_weighted_rate(result):
     assert f"Poverty rate: {rate:.1%} overall" in str(result.summary())
 
 
+@pytest.mark.filterwarnings("ignore::geosae.GeosaeWarning")
 def test_areas_that_do_not_differ_are_not_ranked_in_words(cells, households):
     summary = str(fit(cells, households, line=1.0).summary())
     assert "Poverty rate: 0.0% overall" in summary

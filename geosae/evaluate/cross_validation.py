@@ -11,10 +11,11 @@ from geosae.evaluate.measures import Measure
 from geosae.models.base import Estimator
 from geosae.models.problem import Floats, Ints, Problem
 from geosae.runtime.notices import collect_warnings, counted
-from geosae.runtime.parallel import parallel_map
+from geosae.runtime.parallel import parallel_map, workers
 
 FEWEST_AREAS = 8
 _FOLD_STREAM = 2_000
+_LARGE_BYTES = 150_000_000
 _LITTLE_SKILL, _WORSE_THAN_NOTHING = 0.1, -0.5
 
 
@@ -24,9 +25,11 @@ def predict_held_out(problem: Problem, model: Estimator, folds: int) -> Floats:
     blocks = np.array_split(sampled, min(folds, len(sampled)))
     shared = problem, replace(model, bootstrap=0), model.seed_
     held_out = np.full((len(problem.areas), len(problem.indicators)), np.nan)
-    fits = parallel_map(_predict_block, shared, blocks, kind="processes", label="Cross-validation")
-    for block, predicted in zip(blocks, fits, strict=True):
-        held_out[block] = predicted
+    # Each fit copies the population's covariates, so large ones take turns.
+    with workers(jobs=1 if problem.units.x.nbytes > _LARGE_BYTES else None):
+        fits = parallel_map(_predict_block, shared, blocks, kind="processes", label="Validating")
+        for block, predicted in zip(blocks, fits, strict=True):
+            held_out[block] = predicted
     return held_out
 
 

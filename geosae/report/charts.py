@@ -97,8 +97,9 @@ def _named_ranks(everyone: pd.DataFrame, start: int, size: int, measure: Measure
 
 def _all_ranks(run: Run, measure: Measure) -> Chart:
     chart = Chart("All areas")
-    with drawn(chart, (WIDTH, 0.65 + _ROW_HEIGHT * _FIRST_NAMED), top=0.3) as axes:
+    with drawn(chart, (WIDTH, 0.65 + _ROW_HEIGHT * _FIRST_NAMED)) as axes:
         draw_ranks(axes, run, measure)
+        axes.legend().remove()  # the page has its own key
     return chart
 
 

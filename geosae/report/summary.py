@@ -123,7 +123,7 @@ def _named(row: pd.Series) -> str:
 
 
 def _targeting(run: Run, rows: pd.DataFrame, measure: Measure) -> str:
-    chance = rows["chance_poorest"]
+    chance = rows["chance_poorest"].round(2)  # as the table shows it
     if chance.count() * run.settings.poorest_share < 1:
         return ""
     group = f"the {measure.extreme} {share_in_words(run.settings.poorest_share)}"

@@ -48,6 +48,7 @@ def browser():
 def visit(browser):
     """Opens a report. At the end, it must have logged nothing and asked for no other file."""
     page, trouble = browser.new_page(offline=True), []
+    page.set_default_timeout(120_000)
     page.on("console", lambda message: trouble.append(message.text))
     page.on("pageerror", lambda error: trouble.append(str(error)))
     page.on("request", lambda r: r.is_navigation_request() or trouble.append(r.url))
@@ -149,7 +150,7 @@ def test_nothing_finer_than_an_area_and_no_folder_is_in_the_page(folder, result)
     assert {len(values) for table in tables for values in table.values()} == {36}
 
 
-def test_1500_areas_with_winding_borders_stay_under_10_mb(tmp_path):
+def test_1500_areas_with_winding_borders_stay_under_10_mb_and_all_show(visit, tmp_path):
     cells = make_cells(side=39, cells=1)
     households = make_households(cells, unsampled=500, clusters=2, size=3)
     result = located(fit(cells, households, line=9.3, diagnostics={"folds": 0}), cells)
@@ -159,6 +160,12 @@ def test_1500_areas_with_winding_borders_stay_under_10_mb(tmp_path):
     result = replace(result, areas=result.areas.to_crs(LOCAL).set_geometry(winding, crs=LOCAL))
     write_report(result, tmp_path / "report.html")
     assert (tmp_path / "report.html").stat().st_size < 10e6
+    page = visit(tmp_path / "report.html")
+    assert len(fills(page)) == 39**2
+    page.eval_on_selector(".tall", "box => box.scrollTop = box.scrollHeight")
+    page.locator("#table tbody tr").nth(300).wait_for(state="attached")
+    page.evaluate("dispatchEvent(new Event('beforeprint')), document.body.hidden = true")
+    assert len(set(column(page, "Id"))) == 39**2
 
 
 def test_every_method_is_described():

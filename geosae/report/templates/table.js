@@ -7,6 +7,8 @@
   const { id, name, region } = data.areas;
   const searched = id.map((_, area) => folded([id[area], name[area], region?.[area]].join(" ")));
   const order = { label: "Rank", sign: 1 };
+  const box = table.parentElement;
+  let addRows;
 
   function columns() {
     const named = id.some((value, area) => value !== name[area]);
@@ -43,7 +45,8 @@
 
   function cell({ label, values, write, text }, area) {
     const className = text ? "" : label === "Reliability" ? `number ${values[area]}` : "number";
-    return element("td", { className }, element(text ? "bdi" : "span", {}, write(values[area], area)));
+    const content = write(values[area], area);
+    return element("td", { className }, text ? element("bdi", {}, content) : content);
   }
 
   function draw() {
@@ -53,12 +56,23 @@
     sorted(areas, shown.find(({ label }) => label === order.label) ?? shown[0]);
     table.caption.textContent = indicator.label;
     table.tHead.replaceChildren(element("tr", {}, ...shown.map(heading)));
-    const body = element("tbody", {});
-    for (const area of areas) body.append(element("tr", {}, ...shown.map((c) => cell(c, area))));
-    table.tBodies[0].replaceWith(body);
+    table.tBodies[0].replaceChildren();
+    // Rows are added as the reader scrolls: laying out thousands at once would freeze the page.
+    addRows = (count = 200) => {
+      const start = table.tBodies[0].rows.length;
+      for (const area of areas.slice(start, start + count)) {
+        table.tBodies[0].append(element("tr", {}, ...shown.map((column) => cell(column, area))));
+      }
+    };
+    addRows();
+    box.scrollTop = 0;
     byId("shown").textContent = `${number(areas.length)} of ${number(id.length)} areas`;
   }
 
   byId("search").addEventListener("input", draw);
+  box.addEventListener("scroll", () => {
+    if (box.scrollHeight - box.scrollTop < 3 * box.clientHeight) addRows();
+  });
+  addEventListener("beforeprint", () => addRows(Infinity));
   listeners.push(draw);
 }
