@@ -11,7 +11,7 @@ import pandas as pd
 from geosae.errors import InputError
 from geosae.evaluate.diagnosis import Diagnosis
 from geosae.evaluate.measures import Measure, measures_of
-from geosae.evaluate.reference import align_reference, read_reference
+from geosae.evaluate.reference import align_reference
 from geosae.evaluate.settings import DiagnosticSettings
 from geosae.evaluate.table import estimates_table
 from geosae.io.columns import find_column
@@ -20,6 +20,7 @@ from geosae.models.base import Estimator
 from geosae.models.direct import direct_estimates
 from geosae.models.estimates import Estimates
 from geosae.report.grouping import group_table
+from geosae.report.reference_file import read_reference
 from geosae.report.run import Run
 from geosae.report.saved import read_saved
 from geosae.report.summary import Summary, heading, preview, summarise

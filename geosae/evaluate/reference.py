@@ -7,25 +7,13 @@ from scipy import stats
 from geosae.errors import InputError
 from geosae.evaluate.checks import Check, answered, judge, skipped
 from geosae.evaluate.measures import Measure
-from geosae.evaluate.settings import ReferenceSettings
-from geosae.io.columns import as_numbers, find_column, matching_columns
+from geosae.io.columns import as_numbers, matching_columns
 from geosae.io.ids import match_ids
 from geosae.runtime.notices import counted, listing, warn
 
 _FEWEST_AREAS = 3
 _LOW_CORRELATION, _NO_CORRELATION = 0.6, 0.3
 _LOW_COVERAGE, _NO_COVERAGE = 0.85, 0.6
-
-
-def read_reference(settings: ReferenceSettings) -> pd.DataFrame:
-    """The values of a project file's reference, by area id, with indicators' names as columns."""
-    from geosae.io.tables import read_table
-
-    source, wanted = settings.path.name, [settings.id, *settings.columns.values()]
-    table = read_table(settings.path, settings, ids=[settings.id], expected=wanted)
-    ids = table[find_column(table, settings.id, source)]
-    named = {new: table[find_column(table, old, source)] for new, old in settings.columns.items()}
-    return (pd.DataFrame(named) if named else table).set_axis(pd.Index(ids))
 
 
 def align_reference(

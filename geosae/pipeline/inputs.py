@@ -9,7 +9,6 @@ from typing import Any
 import geopandas as gpd
 
 from geosae.errors import InputError
-from geosae.evaluate.reference import read_reference
 from geosae.features.build import check_names
 from geosae.features.check import check_feature, check_population
 from geosae.features.files import input_files
@@ -29,6 +28,7 @@ from geosae.models.data import Population
 from geosae.models.indicators import parse_indicators
 from geosae.pipeline.ready_population import read_population
 from geosae.project import CountryAreas, PopulationTable, Project, ProjectSource, read_tables
+from geosae.report.reference_file import read_reference
 from geosae.runtime.cache import cache_in
 from geosae.runtime.progress import stage
 from geosae.sources.access import access
