@@ -12,7 +12,9 @@ from geosae.runtime.notices import suggestion
 
 Floats = NDArray[np.float64]
 Statistic = Callable[[Floats, Floats], float]
-IndicatorRequest = str | Iterable[str | Statistic] | Mapping[str, str | Statistic] | None
+IndicatorRequest = (
+    str | Statistic | Iterable[str | Statistic] | Mapping[str, str | Statistic] | None
+)
 
 POVERTY_POWERS = {"headcount": 0, "gap": 1, "severity": 2}
 NAMES = ("mean", *POVERTY_POWERS, "gini", "quintile_share")
@@ -45,12 +47,21 @@ class Indicator:
         """Each household's contribution to an additive indicator."""
         if self.power is None or line is None:
             return y
-        return np.where(y < line, np.maximum(1 - y / line, 0) ** self.power, 0.0)
+        if self.power == 0:
+            return (y < line).astype(float)
+        return np.maximum(1 - y / line, 0) ** self.power
 
     def of(self, y: Floats, weight: Floats, line: Floats | float | None = None) -> float:
         """The indicator's value in one group of households."""
         if self.function:
-            return float(self.function(y, weight))
+            try:
+                # Copies, since a function that sorts in place would spoil the other indicators.
+                return float(self.function(y.copy(), weight.copy()))
+            except TypeError as error:
+                raise InputError(
+                    f"The indicator {self.name!r} failed ({error}). It must take two arrays, the "
+                    "outcomes and their weights, and return one number."
+                ) from error
         if self.is_additive:
             return float(np.average(self.per_household(y, line), weights=weight))
         order = np.argsort(y)
@@ -74,24 +85,38 @@ def parse_indicators(request: IndicatorRequest, has_line: bool) -> tuple[Indicat
     """Indicators from names and functions. By default the mean, and headcount and gap if able."""
     if request is None:
         request = ["mean", "headcount", "gap"] if has_line else ["mean"]
-    if isinstance(request, str):
+    if isinstance(request, str) or callable(request):
         request = [request]
-    if not isinstance(request, Mapping):
-        request = {item if isinstance(item, str) else item.__name__: item for item in request}
-    if not request:
+    named = request.items() if isinstance(request, Mapping) else ((None, i) for i in request)
+    # The same indicator twice is one; two functions under one name are a mistake.
+    indicators = tuple(dict.fromkeys(_indicator(name, item, has_line) for name, item in named))
+    names = [indicator.name for indicator in indicators]
+    if not names:
         raise InputError("indicators is empty. Name at least one, such as 'mean'.")
-    return tuple(
-        _named(item, has_line) if isinstance(item, str) else Indicator(name, item)
-        for name, item in request.items()
-    )
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(
+            f"Two indicators are called {repeated[0]!r}. Give a dict of names and functions."
+        )
+    return indicators
 
 
-def _named(name: str, has_line: bool) -> Indicator:
-    indicator = Indicator(name)
-    if name not in NAMES and not indicator.probability:
-        raise InputError(f"Unknown indicator {name!r}. {suggestion(name, [*NAMES, 'q50'])}")
+def _indicator(name: str | None, item: object, has_line: bool) -> Indicator:
+    if callable(item):
+        own = name or getattr(item, "__name__", "custom").replace("<lambda>", "custom")
+        if own in NAMES or Indicator(own).probability:
+            raise InputError(
+                f"{own!r} is the name of a built-in indicator. To use a function of your own, "
+                f"give it another: indicators={{'my_{own}': function}}."
+            )
+        return Indicator(own, item)
+    indicator = Indicator(str(item))
+    if indicator.name not in NAMES and not indicator.probability:
+        advice = "Use 'q50'." if item == "median" else suggestion(str(item), [*NAMES, "q50"])
+        raise InputError(f"Unknown indicator {item!r}. {advice}")
+    if name not in (None, item):
+        raise InputError(f"The built-in indicator {item!r} cannot be renamed to {name!r}.")
     if indicator.power is not None and not has_line:
-        raise InputError(f"The indicator {name!r} needs a poverty line. Set poverty_line.")
+        raise InputError(f"The indicator {item!r} needs a poverty line. Set poverty_line.")
     return indicator
 
 

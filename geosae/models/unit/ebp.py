@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from geosae.models.adjustment import adjust
 from geosae.models.base import ModelSummary
 from geosae.models.bootstrap import bootstrap_errors
 from geosae.models.problem import Floats, Problem
@@ -116,27 +117,22 @@ class EBP(NestedErrorEstimator):
         problem = self.problem_
         if self.prediction_.subareas is None:
             return None
-        values = self.prediction_.subareas.copy()
-        values[:, list(by_kind(problem.indicators)[0])] += self._surprise()[problem.units.area]
-        return np.clip(values, *problem.bounds)
+        values, units = self.prediction_.subareas.copy(), problem.units
+        additive = list(by_kind(problem.indicators)[0])
+        values[:, additive] += self._surprise()[units.area]
+        for column in additive:
+            own, bounds = values[:, column], problem.bounds[:, column]
+            # A linear model may leave the bounds. Cutting it off there must not move the area.
+            if own.min() < bounds[0] or own.max() > bounds[1]:
+                targets = np.clip(problem.averaging @ own, *bounds)
+                values[:, column] = adjust(own, units.area, units.share, targets, bounds)[0]
+        return values
 
     def uncertainty(self, estimate: Floats) -> Uncertainty | None:
         """The parametric bootstrap's error of `estimate`."""
         if not self.bootstrap:
             return None
-        problem, cells = self.problem_, self.prediction_.cells
-        others = by_kind(problem.indicators)[1]
-        replicates = Replicates(
-            model=self._generating_model(),
-            fitter=self.fitter_,
-            likelihood=self.likelihood_,
-            indicators=problem.indicators,
-            bounds=problem.bounds,
-            sample=self.sample_,
-            cells=cells,
-            observed=self.observed_,
-            standins=StandIns.of(cells, problem, FOR_REPLICATES) if others else None,
-        )
+        problem, cells, replicates = self.problem_, self.prediction_.cells, self._replicates()
         if self.intervals == "symmetric" or is_linear(self.model_.family):
             errors = bootstrap_errors(replicates, self.bootstrap, self.seed_)
             return Uncertainty.from_errors(estimate, errors, problem.bounds)
@@ -156,6 +152,21 @@ class EBP(NestedErrorEstimator):
             return np.zeros((len(self.problem_.areas), 1))
         expected = self.model_.best(self.observed_.parts, self.sample_)
         return self.observed_.surprise(self.problem_.sample.y, expected)
+
+    def _replicates(self) -> Replicates:
+        problem, cells = self.problem_, self.prediction_.cells
+        others = by_kind(problem.indicators)[1]
+        return Replicates(
+            model=self._generating_model(),
+            fitter=self.fitter_,
+            likelihood=self.likelihood_,
+            indicators=problem.indicators,
+            bounds=problem.bounds,
+            sample=self.sample_,
+            cells=cells,
+            observed=self.observed_,
+            standins=StandIns.of(cells, problem, FOR_REPLICATES) if others else None,
+        )
 
     def _generating_model(self) -> Model:
         """The fitted model, unless it claims that areas do not differ at all."""

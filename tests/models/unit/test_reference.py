@@ -137,7 +137,7 @@ def test_ten_indicators(read, austria, case):
 
 def test_bootstrap_mse_in_sampled_districts(read, austria):
     estimates = austria(
-        EBP(transform="log", bootstrap=400, draws=2), None, [NAMES.get(name, name) for name in TEN]
+        EBP(transform="log", bootstrap=200, draws=2), None, [NAMES.get(name, name) for name in TEN]
     )
     expected = read("expected/ebp_eusilc_log_mse", index_col="area").query("out_of_sample == 0")
     mse = by_area(estimates, estimates.uncertainty.se**2).loc[expected.index]

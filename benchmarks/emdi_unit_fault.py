@@ -1,0 +1,55 @@
+"""What it does to count the areas' variance twice in the bootstrap, as emdi does where unsampled."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from benchmarks.harness import print_table
+from benchmarks.own_model import own_model_scores
+from benchmarks.unit_worlds import World
+from geosae.models.problem import Floats
+from geosae.models.unit.ebp import EBP
+from geosae.models.unit.replicates import Replicates, Simulated
+
+SAMPLES = 12
+
+
+class CountedTwice(Replicates):
+    """The population's household errors also carry the areas' variance."""
+
+    def simulate(self, rng: np.random.Generator) -> tuple[Simulated, Floats]:
+        """The right sample, and the wrong truth from the same random numbers."""
+        seed, family = rng.integers(2**63), self.model.family
+        wider = replace(family, sd=np.sqrt(family.sd**2 + self.model.fit.variances[0]))
+        wrong = replace(self, model=replace(self.model, family=wider))
+        sample, _ = Replicates.simulate(self, np.random.default_rng(seed))
+        return sample, Replicates.simulate(wrong, np.random.default_rng(seed))[1]
+
+
+@dataclass(kw_only=True)
+class AsInEmdi(EBP):
+    """The EBP with that bootstrap."""
+
+    def _replicates(self) -> Replicates:
+        return CountedTwice(**vars(super()._replicates()))
+
+
+def main() -> None:
+    """Print the estimated MSE over the true one, in unsampled areas."""
+    world = World(indicators=("mean", "headcount", "gap", "gini"))
+    ratios = {
+        label: own_model_scores(world, kind(transform="log", bootstrap=30, draws=20), SAMPLES)
+        for label, kind in {"geosae": EBP, "counted twice": AsInEmdi}.items()
+    }
+    print(f"Estimated over true MSE in unsampled areas, {SAMPLES} populations.\n")
+    print_table(
+        [
+            {"indicator": name}
+            | {label: scores["mse_ratio"][name, "unsampled"] for label, scores in ratios.items()}
+            for name in world.indicators
+        ]
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,23 @@
+"""A quick form of benchmarks/unit_calibration.py, with the wider margins of its few samples."""
+
+from dataclasses import replace
+
+import pytest
+
+from benchmarks.own_model import own_model_scores
+from benchmarks.unit_calibration import CASES
+from geosae import workers
+
+
+@pytest.mark.parametrize(
+    "case",
+    ["BHF", "EBP, subareas, weights", "EBP, subareas, displaced", "ELL, census"],
+)
+def test_own_model(case):
+    world, estimator = CASES[case]
+    world = replace(world, areas=90)
+    with workers(jobs=1):
+        scores = own_model_scores(world, replace(estimator, bootstrap=30, draws=10), 6)
+    assert (scores["bias"].abs() < 0.25).all(), scores
+    assert scores["mse_ratio"].between(0.7, 1.4).all(), scores
+    assert scores["coverage"].between(0.88, 0.99).all(), scores
