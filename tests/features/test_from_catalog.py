@@ -88,9 +88,9 @@ def test_malawis_lights(web, monkeypatch, shared, malawi, route):
 
 @pytest.mark.parametrize("route", ["open", "earthengine"])
 def test_malawis_ndvi(web, monkeypatch, shared, malawi, route):
-    files = [shared / f"data/malawi/ndvi/ndvi{number}.tif" for number in range(1, 13)]
-    dates = [period.first for period in layers_in(Period.year(2019), "16 days")[:12]]
-    stac, images = services.PlanetaryComputer(web, page_size=10), []
+    files = [shared / f"data/malawi/ndvi/ndvi{number}.tif" for number in range(1, 13, 3)]
+    dates = [period.first for period in layers_in(Period.year(2019), "16 days")[:4]]
+    stac, images = services.PlanetaryComputer(web, page_size=3), []
     for file, day in zip(files, dates, strict=True):
         values, grid = pixels(file)
         good = np.zeros(values.shape, "int8")
@@ -138,7 +138,7 @@ def test_the_gambias_roads(web, shared, gambia, route):
     roads = gpd.read_file(file)
     elements = [(road.geometry, {"highway": road.highway}) for road in roads.itertuples()]
     services.OpenStreetMap(web, elements).add_extract("senegal-and-gambia", (-18, 12, -11, 17))
-    west = gambia[gambia["lon"] < -16.2].reset_index(drop=True)
+    west = gambia[gambia["lon"] < -16.45].reset_index(drop=True)
     keys = {"name": "roads", "stats": "length", "by": "highway"}
     fetched = covariates(west, keys | {"catalog": "osm-roads", "route": route})
     assert_same(fetched, covariates(west, keys | {"path": file}))

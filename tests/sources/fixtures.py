@@ -3,6 +3,7 @@
 import pytest
 
 from geosae.runtime.notices import collect_warnings
+from geosae.runtime.parallel import pause
 from geosae.sources.access import access
 from geosae.sources.transfer import credentials, http, links
 from tests.sources.web import Web
@@ -19,7 +20,9 @@ def web_server():
 def pauses(monkeypatch):
     """The seconds that the client would have slept."""
     slept = []
-    monkeypatch.setattr(http, "sleep", slept.append)
+    monkeypatch.setattr(
+        http, "pause", lambda seconds=0: slept.append(seconds) if seconds else pause()
+    )
     return slept
 
 

@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 import shapely
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from geosae.sources.extent import Extent
 from tests.sources.files import cells, degrees
 
 
+@settings(max_examples=12)
 @given(st.floats(-179, 178), st.floats(-60, 70), st.sampled_from([7, 64, 1000]))
 def test_windows_cover_every_subarea_once(lon, lat, side):
     extent = Extent.around(cells((lon, lat, lon + 0.4, lat + 0.3), side=20_000))

@@ -6,7 +6,6 @@ import threading
 from collections.abc import Callable, Container, Iterator
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
-from time import sleep
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
@@ -14,6 +13,7 @@ import requests
 from requests import Response
 
 from geosae.errors import SourceError
+from geosae.runtime.parallel import pause
 from geosae.sources.access import current_access
 from geosae.sources.transfer.credentials import redact, shown
 
@@ -67,7 +67,8 @@ def exchange(
     address = current_access().address(url)
     with _slots_for(urlsplit(url).hostname or ""):
         for attempt in range(1, ATTEMPTS + 1):
-            pause: float = _FIRST_PAUSE_SECONDS * 2 ** (attempt - 1)
+            pause()
+            wait: float = _FIRST_PAUSE_SECONDS * 2 ** (attempt - 1)
             try:
                 with _send(method, address, patience, request | prepare()) as response:
                     status = response.status_code
@@ -76,16 +77,16 @@ def exchange(
                     problem = f"it answered {status}{quoted(response)}"
                     if status not in _PASSING_STATUSES:
                         raise RefusedError(f"Could not get {shown(url)}: {problem}.", status)
-                    pause = max(pause, _retry_after(response))
+                    wait = max(wait, _retry_after(response))
             except BadAnswerError as error:
                 problem = redact(str(error))
             except requests.RequestException as error:
                 problem = _cause(error)
-            if pause > _LONGEST_PAUSE_SECONDS:
-                problem += f", and asks us to wait {pause / 60:.0f} minutes"
+            if wait > _LONGEST_PAUSE_SECONDS:
+                problem += f", and asks us to wait {wait / 60:.0f} minutes"
                 break
             if attempt < ATTEMPTS:
-                sleep(pause)
+                pause(wait)
     raise UnavailableError(
         f"Could not get {shown(url)}: {problem}. Check the connection, or try again later; the "
         "next run goes on from what has arrived."
@@ -99,6 +100,7 @@ def chunks(response: Response) -> Iterator[bytes]:
     for number, chunk in enumerate(response.iter_content(1 << 16)):
         if number == 0 and re.match(rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype html|html)", chunk):
             raise BadAnswerError(f"it sent a web page in place of data ({excerpt(chunk)})")
+        pause()
         meter.add(len(chunk), what)
         yield chunk
 

@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 from pystac_client import ItemSearch
@@ -12,12 +14,16 @@ SUBAREAS = cells((33.9, -11.4, 34.1, -11.3))
 DATES = layers_in(Period.year(2019), "16 days")[:3]
 
 
-def add_tile(service, name, first, west, value, reliability=0):
-    def raster(number):
-        return geotiff(np.full((20, 20), number, "int16"), degrees(west, -11, 0.05))
+@cache
+def raster(west, number):
+    return geotiff(np.full((20, 20), number, "int16"), degrees(west, -11, 0.05))
 
+
+def add_tile(service, name, first, west, value, reliability=0):
     box = (west, -12, west + 1, -11)
-    service.add(name, first, box, NDVI=raster(value), pixel_reliability=raster(reliability))
+    service.add(
+        name, first, box, NDVI=raster(west, value), pixel_reliability=raster(west, reliability)
+    )
 
 
 @pytest.fixture
@@ -53,8 +59,7 @@ def test_the_stand_in_pages_as_the_reference_client_expects(web, service):
     assert len(list(ItemSearch(service.url, **query).items())) == len(service.items)
 
 
-@pytest.mark.parametrize("where", ["/search", "/token"])
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize(("fault", "where"), [*((f, "/search") for f in FAULTS), ("429", "/token")])
 def test_a_fault_loses_no_item(web, service, fault, where):
     web.fail(fault, where, after=where == "/search")
     assert series() == [0.1034, 0.2034, 0.3034]

@@ -9,7 +9,7 @@ import pytest
 from geosae.errors import SourceError
 from geosae.sources.access import DownloadLimitError, access, current_access
 from geosae.sources.transfer.batches import fetch_each
-from geosae.sources.transfer.http import ATTEMPTS, exchange, json_with, read_bytes
+from geosae.sources.transfer.http import ATTEMPTS, chunks, exchange, json_with, read_bytes
 from geosae.sources.transfer.links import Link
 from tests.sources.web import FAULTS, Reply, json_reply
 
@@ -100,6 +100,27 @@ def test_the_limit_is_for_the_whole_run():
 
 def get(url, item):
     return exchange(url, read_bytes)
+
+
+def test_a_failure_ends_the_downloads_that_are_running(web):
+    web.files["https://example.org/large"] = bytes(200 << 16)
+    started, received = threading.Event(), []
+
+    def slowly(response):
+        for chunk in chunks(response):
+            started.set()
+            received.append(chunk)
+            time.sleep(0.1)
+
+    def task(shared, item):
+        if item == "failing":
+            started.wait(20)
+            raise SourceError("gone")
+        exchange("https://example.org/large", slowly)
+
+    with pytest.raises(SourceError, match="gone"):
+        fetch_each(task, None, ["failing", "long"], "test")
+    assert 0 < len(received) < 100
 
 
 @pytest.mark.parametrize(("host", "most"), [("download.geofabrik.de", 1), ("zenodo.org", 3)])
