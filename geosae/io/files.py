@@ -1,12 +1,13 @@
 """Finding the file that a path means, also inside folders and archives."""
 
 import difflib
+import errno
 import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from geosae.errors import GeosaeError, InputError
+from geosae.errors import GeosaeError, InputError, OutputError
 from geosae.io.archives import is_archive, is_litter, unpack
 from geosae.runtime.notices import listing
 
@@ -135,6 +136,11 @@ def reading(source: Path | str, kind: str) -> Iterator[None]:
             "that you may read it."
         ) from error
     except Exception as error:
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+            raise OutputError(
+                f"Cannot copy {source} into the cache: the disk is full. Free some space, or set "
+                "GEOSAE_CACHE to another folder."
+            ) from error
         cause = " ".join(str(error).split("; It might help")[0].split())[-200:].rstrip(".")
         raise InputError(
             f"{source} cannot be read as {kind} ({cause}). It may be damaged, incomplete or of "

@@ -88,14 +88,26 @@ class Layer:
                 )
                 for name in self.names
             ]
+        if self.file.suffix.lower() == ".geojson" and not options.get("bbox"):
+            self._report_skipped(len(parts[0]), options.get("max_features"))
         return _kml_table(parts, self.names) if self.is_kml else parts[0]
+
+    def _report_skipped(self, read: int, most: int | None) -> None:
+        """GDAL passes over a malformed GeoJSON feature without a word."""
+        written = len(re.findall(rb'"geometry"\s*:\s*\{', self.file.read_bytes()))
+        if most is None and read < written:
+            warn(
+                f"{self.source} has {written:,} shapes, of which only {read:,} could be read. "
+                'Check that each has "type": "Feature".'
+            )
 
 
 def list_layers(files: list[Path], source: str, encoding: str | None = None) -> dict[str, Layer]:
     """The layers with shapes in these files, by the name that users know them by."""
     layers: dict[str, Layer] = {}
     for file in files:
-        usable, is_shapefile = _usable(file, source), file.suffix.lower() == ".shp"
+        with reading(source, "a vector file"):
+            usable, is_shapefile = _usable(file, source), file.suffix.lower() == ".shp"
         with _gdal(source):
             listed = [(name, kind) for name, kind in pyogrio.list_layers(usable) if kind]
         for name, kind in listed:
@@ -160,13 +172,10 @@ def _usable(file: Path, source: str) -> Path:
     if file.suffix.lower() == ".shp":
         return usable_shapefile(file, source)
     if file.suffix.lower() in (".json", ".kml", *_JSON):
-        with reading(source, "a vector file"):
-            data = file.read_bytes()
+        data = file.read_bytes()
         declared = None if is_utf8(data) else _XML_ENCODING.search(data[:200])
         page = declared[1].decode() if declared and b"utf" not in declared[1].lower() else None
-        with reading(source, "a vector file"):
-            text = as_utf8(data, source, page)
-        if text is not data:
+        if (text := as_utf8(data, source, page)) is not data:
             text = _XML_ENCODING.sub(b"", text[:200]) + text[200:]
             copy = cache_folder("unpacked") / f"{digest(text)}{file.suffix.lower()}"
             with atomic_file(copy) as temporary:

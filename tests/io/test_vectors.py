@@ -241,3 +241,9 @@ def test_the_feature_s_number_is_a_column_and_missing_codes_spare_ids(tmp_path):
     options = TableOptions(missing=99)
     frame = read_vector(tmp_path / "a.gpkg", columns=["FID", "a", "b"], ids=["a"], options=options)
     assert (frame["FID"].tolist(), frame["a"].count(), frame["b"].count()) == ([1, 2, 3], 3, 2)
+
+
+def test_a_malformed_geojson_feature_is_not_lost_silently(tmp_path):
+    text = communes().to_json().replace('"Feature"', '"feature."', 1)
+    frame, warnings = with_warnings(read_vector, written(tmp_path / "a.geojson", text))
+    assert len(frame) == 2 and "3 shapes, of which only 2" in warnings
