@@ -32,7 +32,8 @@ def quantile_ties(rng: np.random.Generator) -> Pair:
     ours = [
         Indicator(f"q{p}").of(y, weight) != Indicator(f"q{p}").of(y, y**0) for p in (25, 50, 75)
     ]
-    return np.mean(ours), np.mean([emdi(weight, p) != emdi(y**0, p) for p in (0.25, 0.5, 0.75)])
+    theirs = [emdi(weight, p) != emdi(y**0, p) for p in (0.25, 0.5, 0.75)]
+    return sum(ours) / 3, sum(theirs) / 3
 
 
 def underflow(rng: np.random.Generator) -> Pair:

@@ -72,7 +72,7 @@ def _replicate(shared: tuple[Draw, Fit, int], replicate: int) -> pd.DataFrame:
         else:
             estimates = estimator(problem, fit_seed)
     error, reported = estimates.estimate - truth, estimates.uncertainty
-    measures = {"error": error, "squared": error**2, "mse": error * np.nan}
+    measures: dict[str, np.ndarray] = {"error": error, "squared": error**2, "mse": error * np.nan}
     measures["covered"] = measures["mse"]
     if reported is not None:
         measures["mse"] = reported.se**2

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from geosae.models.problem import Floats, Ints, Problem, Units
 from geosae.models.uncertainty import Uncertainty
 from geosae.runtime.notices import listing, warn
 
-Grouping = str | Mapping[Any, Any] | pd.Series
+Grouping: TypeAlias = str | Mapping[Any, Any] | pd.Series
 
 
 def aggregate(estimates: Estimates, by: Grouping = "region") -> Estimates:

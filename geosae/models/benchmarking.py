@@ -163,7 +163,8 @@ def _move_areas(
     if (absent := np.isnan(targets.value)).any():
         warn(f"There is no benchmark for {listing(targets.names[absent])}, which stay as they are.")
     values = np.where(known, old, 0.0)
-    goals = np.bincount(groups, share * np.where(targets.covered, targets.value[groups], values))
+    implied = np.where(targets.covered, targets.value[groups], values)
+    goals = np.bincount(groups, share * implied).astype(float)
     mse = None if uncertainty is None else np.nan_to_num(uncertainty.se**2)
     new, strayed = adjust(values, groups, share, goals, bounds, kind, mse)
     if strayed.any():

@@ -104,7 +104,7 @@ def _pooled(
     cell_squares = np.bincount(cell, share**2)
     cell_mean = np.bincount(cell, share * influence) / cell_share
 
-    def by_domain(values: Floats) -> Floats:
+    def by_domain(values: np.ndarray) -> np.ndarray:
         return np.bincount(direct.domain[first], values, len(base))
 
     inside = by_domain(np.bincount(cell, share * (influence - cell_mean[cell]) ** 2))
@@ -120,7 +120,7 @@ def _pooled(
         pooling = direct.clusters * estimated
         from_within = (pooling * spread) @ by_domain((1 - cell_share) * cell_squares / cell_share)
         per_between = (pooling * spread) @ by_domain(cell_share * (1 - cell_share))
-        between = max(pooling @ across - within * from_within, 0.0) / per_between
+        between = max(float(pooling @ across - within * from_within), 0.0) / per_between
     elif subareas and within > 0:
         between = 0.0
     else:

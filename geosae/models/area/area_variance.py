@@ -27,7 +27,7 @@ class Regression:
     def of(cls, x: Floats, y: Floats, weight: Floats) -> "Regression":
         weighted = x.T * weight
         information = weighted @ x
-        coefficients = np.linalg.solve(information, weighted @ y)
+        coefficients = np.linalg.solve(information, weighted @ y).astype(float)
         return cls(coefficients, information, y - x @ coefficients)
 
 
@@ -83,10 +83,10 @@ def precision_of_estimate(
 
     `weight` is 1 / (A + D), and `leverage` the variance of each fitted regression value.
     """
-    count, total, squares = len(weight), weight.sum(), weight @ weight
+    count, total, squares = len(weight), weight.sum(), float(weight @ weight)
     if method == "moments":
         return 2 * count / total**2, 2 * (count * squares - total**2) / total**3
-    bias = -(weight**2) @ leverage if method in PROFILE_METHODS else 0.0
+    bias = -float(weight**2 @ leverage) if method in PROFILE_METHODS else 0.0
     if method in LI_LAHIRI_METHODS:
         bias += 2 / variance
     return 2 / squares, bias / squares

@@ -35,7 +35,7 @@ class Prediction:
     @property
     def variance_cv(self) -> float:
         """The standard error of the effects' estimated variance, over that variance."""
-        return float(np.sqrt(2 / max(self.shrinkage @ self.shrinkage, 1e-300)))
+        return float(np.sqrt(2 / max(np.sum(self.shrinkage**2), 1e-300)))
 
     def errors(self, rng: np.random.Generator, count: int) -> Floats:
         """Draws by areas, with the correlation between areas that the model implies."""
@@ -67,7 +67,7 @@ class IndependentEffects:
     def predict(self) -> Prediction:
         weight = 1 / (self.variance + self.sampling)
         fit = Regression.of(self.x[self.rows], self.y, weight)
-        covariance = np.linalg.inv(fit.information)
+        covariance = np.linalg.inv(fit.information).astype(float)
         shrinkage, residuals = self._spread(self.variance * weight), self._spread(fit.residuals)
         synthetic = self.x @ fit.coefficients
         return Prediction(

@@ -68,7 +68,7 @@ class SpatialEffects:
 
     def predict(self) -> Prediction:
         x, effects = self.x[self.rows], self.variance * self._pattern
-        covariance = np.linalg.inv(x.T @ self._precision @ x)
+        covariance = np.linalg.inv(x.T @ self._precision @ x).astype(float)
         coefficients = covariance @ x.T @ self._precision @ self.y
         synthetic = self.x @ coefficients
         joint = effects - self._gain @ effects[self.rows]
@@ -131,7 +131,7 @@ class SpatialEffects:
     @cached_property
     def _precision(self) -> Floats:
         effects = self.variance * self._pattern[np.ix_(self.rows, self.rows)]
-        return np.linalg.inv(effects + np.diag(self.sampling))
+        return np.linalg.inv(effects + np.diag(self.sampling)).astype(float, copy=False)
 
     @cached_property
     def _gain(self) -> Floats:

@@ -109,10 +109,12 @@ class SubareaModel(DirectEstimateModel):
                 f"The variance of subarea effects in {evidence.name} is estimated at zero, so "
                 "within an area the subareas' estimates follow the covariates alone."
             )
+        ones = np.ones(len(problem.units.area))
         units = Targets(
             problem.units.area,
             design_rows(design, problem.units.x),
-            *np.ones((2, len(problem.units.area))),
+            ones,
+            ones,
             _claims(self.links_[evidence.rows], problem),
         )
         return _Fit(evidence, design, effects, units)

@@ -92,7 +92,7 @@ class TwoLevelEffects:
     @cached_property
     def covariance(self) -> Floats:
         """Of the coefficients."""
-        return np.linalg.inv(self.x.T @ self._solved_x)
+        return np.linalg.inv(self.x.T @ self._solved_x).astype(float)
 
     @cached_property
     def coefficients(self) -> Floats:
