@@ -1,4 +1,4 @@
-"""What it does to count the areas' variance twice in the bootstrap, as emdi does where unsampled."""
+"""The bootstrap with the areas' variance counted twice, as emdi has it for unsampled areas."""
 
 from dataclasses import dataclass, replace
 

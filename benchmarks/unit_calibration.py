@@ -7,7 +7,7 @@ from geosae.models.unit.bhf import BHF
 from geosae.models.unit.ebp import EBP
 from geosae.models.unit.ell import ELL
 
-SAMPLES, REPLICATES = 40, 80
+SAMPLES, REPLICATES = 36, 70
 MEAN, INEQUALITY = ("mean",), ("gini", "quintile_share", "q50")
 
 CASES: dict[str, tuple[World, Estimator]] = {

@@ -28,7 +28,7 @@ def select_covariates(problem: Problem, rule: Rule, rng: np.random.Generator) ->
     """The covariates that `rule` keeps, with the unpenalised ones, in the problem's order.
 
     "lasso" and "bic" both follow the lasso's path and refit each model on it. The first takes
-    the one that best predicts held-out areas, the second the one with the lowest BIC. "stepwise"
+    the smallest that predicts held-out areas as well as any, the second the lowest BIC. "stepwise"
     adds or drops one covariate at a time while the BIC falls. A sample with `variance` is read as
     direct estimates under the Fay-Herriot model.
     """
@@ -69,7 +69,9 @@ class _Search:
         _, first, area = np.unique(sample.area, return_index=True, return_inverse=True)
         of_areas = np.abs(z - z[first[area]]).max(axis=0)[candidates] < 1e-9
         distinct = len(np.unique(z @ np.cos(np.arange(z.shape[1]))))
-        rows = min(len(z), max(distinct, len(first), len(np.unique(sample.cluster)) % len(z)))
+        clusters = len(np.unique(sample.cluster))
+        # Households that share their covariates say no more about a slope than their cluster does.
+        rows = max(distinct, len(first), clusters if clusters < len(z) else 0)
         y = sample.y - sample.y.mean()
         return cls(problem, x, y, 1 + len(fixed), candidates, of_areas, rows)
 

@@ -22,6 +22,8 @@ from geosae.runtime.notices import counted, warn
 
 # Skewness² + (excess kurtosis)² / 4. Beyond this, normal errors give visibly biased headcounts.
 _FAR_FROM_NORMAL = 0.3
+# With more of a share at 0 or 1 than this, the arcsine biases its mean.
+_PILED_UP = 0.1
 
 
 class Judge(Protocol):
@@ -135,9 +137,8 @@ def _deviance(transform: Transform, y: Floats, judge: Judge) -> float:
 
 
 def _choose(y: Floats, weight: Floats, judge: Judge) -> Transform:
-    is_share = y.min() >= 0 and y.max() <= 1
-    if is_share:
-        return Arcsine() if len(np.unique(y)) > 2 else Identity()
+    if y.min() >= 0 and y.max() <= 1:
+        return Arcsine() if np.isin(y, (0, 1)).mean() < _PILED_UP else Identity()
     names: list[TransformName] = ["none", "log-shift"]
     if y.min() > 0:
         names += ["log", "box-cox"]

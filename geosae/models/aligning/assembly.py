@@ -39,10 +39,6 @@ def align(survey: Survey, population: Population, indicators: IndicatorRequest =
 def _checked(survey: Survey, population: Population) -> Population:
     given = population.covariates
     names = list(dict.fromkeys([given] if isinstance(given, str) else given))
-    if matching_columns(names, survey.outcome) and not survey.subarea and not survey.variance:
-        raise InputError(
-            f"The outcome {survey.outcome!r} is among the covariates. Remove it there."
-        )
     if survey.subarea and not population.subarea:
         raise InputError(
             f"The survey names its subareas ({survey.subarea!r}), but the population does not. "
@@ -60,7 +56,7 @@ def _in_memory(
     households, sample = read_sample(survey, areas)
     table, units = rows.sorted_rows(population, table, area)
     problem = _outline(survey, population, table, sample, units, areas, indicators)
-    carried = _carried(survey, population, households, problem)
+    carried = _carried(survey, population, households, problem.level)
     clusters = rows.CensusClusters.of(population, survey, households)
     units = rows.with_households(population, units, sample, problem.level == "census")
     units = replace(units, coordinates=_coordinates(population, table, units))
@@ -102,7 +98,7 @@ def _streamed(
     table = file.distinct(*filter(None, (population.area, population.region)))
     area, areas = table.codes(population.area)
     households, sample = read_sample(survey, areas)
-    present = [name for name in population.covariates if matching_columns(households.frame, name)]
+    present = _carried(survey, population, households, "area" if survey.variance else "census")
 
     def surveyed(name: str, known: pd.Index) -> pd.Series:
         if name in present:
@@ -165,12 +161,13 @@ def _outline(
     return problem
 
 
-def _carried(
-    survey: Survey, population: Population, households: Table, problem: Problem
-) -> list[str]:
+def _carried(survey: Survey, population: Population, households: Table, level: str) -> list[str]:
     """The covariates that the survey holds itself."""
-    if problem.level == "census":
-        return [name for name in population.covariates if matching_columns(households.frame, name)]
+    if level == "census":
+        found = {name: matching_columns(households.frame, name) for name in population.covariates}
+        if [households.column(survey.outcome).name] in found.values():
+            raise InputError(f"The outcome {survey.outcome!r} is among the covariates. Remove it.")
+        return [name for name, columns in found.items() if columns]
     names = [survey.covariates] if isinstance(survey.covariates, str) else survey.covariates
     if unknown := [name for name in names if name not in population.covariates]:
         raise InputError(

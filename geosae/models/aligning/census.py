@@ -98,7 +98,8 @@ class ParquetTable:
     def distinct(self, *names: str) -> Table:
         """Each combination of the named columns, once."""
         found = [batch.frame.drop_duplicates() for batch in self.batches(names)]
-        return Table(pd.concat(found, ignore_index=True).drop_duplicates(), self.source)
+        rows = pd.concat(found, ignore_index=True).drop_duplicates()
+        return Table(rows, f"{self.source}, in the list of its distinct values")
 
     def is_numeric(self, name: str) -> bool:
         """Whether the column is stored as numbers."""

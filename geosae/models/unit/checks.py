@@ -6,6 +6,7 @@ from geosae.errors import InputError
 from geosae.models.problem import Floats, Problem
 from geosae.models.unit.design import Design
 from geosae.models.unit.families import Family, is_linear
+from geosae.models.unit.model import Model, Rows
 from geosae.models.unit.moments import Regressors
 from geosae.models.unit.nesting import Nesting, nest
 from geosae.models.unit.reml import Criterion
@@ -14,6 +15,8 @@ from geosae.runtime.notices import counted, listing, warn
 ENOUGH_SPARE_AREAS = 3
 # The share of an area's people beyond the survey's range that makes the area unusual.
 UNUSUAL_SHARE = 0.1
+# With fewer sampled areas to a region, its effect leaves too little to learn the areas' variance.
+_AREAS_PER_REGION = 2
 # Chi-squared at a boundary, p = 0.001.
 _CLEAR_EVIDENCE = 9.5
 _DESIGN_EFFECT_THAT_MATTERS = 1.3
@@ -42,6 +45,23 @@ def check_survey(problem: Problem, method: str, transform: str) -> None:
             f"The transform {transform!r} cannot make the yes/no outcome {problem.outcome_name!r} "
             "normal. Use 'logit', or 'none' for a linear model."
         )
+
+
+def allows_region_effects(problem: Problem) -> bool:
+    """Whether regions have enough sampled areas. Warns of those that have none."""
+    if problem.region is None or problem.regions is None:
+        return True
+    sampled = problem.region[problem.n > 0]
+    if len(sampled) < _AREAS_PER_REGION * len(np.unique(sampled)):
+        warn("The model has no region effects: most regions have only one sampled area.")
+        return False
+    if len(unsampled := problem.regions.delete(np.unique(sampled))):
+        warn(
+            f"The survey has nobody in {counted(len(unsampled), 'region')} ({listing(unsampled)}), "
+            "which is taken to be like the average of the others. Intervals there do not allow "
+            "for how regions differ; with region_effects = false they would."
+        )
+    return True
 
 
 def spare_areas(design: Design, nesting: Nesting) -> int:
@@ -94,6 +114,22 @@ def warn_of_runaways(problem: Problem, estimate: Floats) -> None:
         )
 
 
+def warn_of_misfit(problem: Problem, model: Model, rows: Rows, weight: Floats) -> None:
+    """Say so if the model misses an indicator of the very households that it was fitted to."""
+    sample, share = problem.sample, weight / weight.sum()
+    additive = [each for each in problem.indicators if each.is_additive]
+    for indicator, predicted in zip(additive, model.best(additive, rows) @ share, strict=True):
+        values = indicator.per_household(sample.y, sample.line)
+        observed = share @ values
+        error = np.linalg.norm(np.bincount(sample.cluster, share * (values - observed)))
+        if values.std() and abs(predicted - observed) > max(3 * error, 0.05 * values.std()):
+            warn(
+                f"For the survey's own households the model gives a {indicator.name} of "
+                f"{predicted:.4g}, against {observed:.4g} observed, so the estimates are likely "
+                "off too. Try another transform, or benchmark the estimates."
+            )
+
+
 def check_area_rows(problem: Problem, design: Design, family: Family) -> None:
     """Area means of covariates give an area's mean on a linear scale, and nothing else."""
     linear_mean = is_linear(family) and all(
@@ -113,7 +149,12 @@ def check_area_rows(problem: Problem, design: Design, family: Family) -> None:
 def warn_of_clustering(problem: Problem, design: Design, z: Floats) -> None:
     """Say so if a one-fold model ignores a likeness within clusters that matters."""
     nesting = nest(problem, "cluster")
-    if not nesting.two_fold or len(nesting.group_area) == len(nesting.sampled):
+    if not nesting.two_fold:
+        if len(np.unique(problem.sample.cluster)) == len(nesting.sampled):
+            warn(
+                "Each area's sample is a single cluster, so what sets the cluster apart passes for "
+                "the whole area. Intervals in sampled areas are likely too narrow."
+            )
         return
     criterion, z = Criterion(), z - z.mean()
     two, one = (Regressors(design.x, n).moments(z) for n in (nesting, nest(problem, "area")))

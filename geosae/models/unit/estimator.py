@@ -21,11 +21,9 @@ from geosae.models.unit.model import Rows
 from geosae.models.unit.nesting import Effects, nest
 from geosae.models.unit.reml import Likelihood
 from geosae.models.unit.weighting import Weighting, is_informative
-from geosae.runtime.notices import collect_warnings, suggestion, warn
+from geosae.runtime.notices import collect_warnings, suggestion
 
 Scale = TransformName | Literal["logit"]
-# With fewer sampled areas to a region, its effect leaves too little to learn the areas' variance.
-_AREAS_PER_REGION = 2
 
 
 @dataclass(kw_only=True)
@@ -52,13 +50,8 @@ class NestedErrorEstimator(Estimator):
         checks.check_survey(problem, self.name, self.transform)
         if self.draws is not None and self.draws < 1:
             raise InputError(f"draws is {self.draws}. Give 1 or more, or leave it out.")
-        if self.region_effects and problem.region is not None:
-            sampled = problem.region[problem.n > 0]
-            if len(sampled) < _AREAS_PER_REGION * len(np.unique(sampled)):
-                warn("The model has no region effects: most regions have only one sampled area.")
-                return replace(
-                    super()._prepare(replace(problem, region=None)), region=problem.region
-                )
+        if self.region_effects and not checks.allows_region_effects(problem):
+            return replace(super()._prepare(replace(problem, region=None)), region=problem.region)
         return super()._prepare(problem)
 
     def _select(self, problem: Problem) -> Sequence[str]:

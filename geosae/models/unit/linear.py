@@ -85,8 +85,9 @@ class LinearFitter:
             if self.weighting.effects:
                 fit = criterion.fit(weighted, fit.ratios, residual)
             if self.weighting.variance:
-                residual *= weighted.variance_within(fit.coefficients)
-                residual /= moments.variance_within(fit.coefficients)
+                ours, plain = (m.variance_within(fit.coefficients) for m in (weighted, moments))
+                # An outcome that is the same throughout each group has nothing to weight.
+                residual *= ours / plain if min(ours, plain) > 1e-9 * residual else 1.0
         fit.coefficients[0] += centre
 
         group = fit.variances[-1]

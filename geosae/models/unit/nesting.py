@@ -63,11 +63,11 @@ class Nesting:
 
 
 def nest(problem: Problem, effects: Effects) -> Nesting:
-    """The nesting that `effects` asks for, or areas alone if no group has two rows."""
+    """The nesting that `effects` asks for, or areas alone if groups are rows or areas."""
     sample, areas = problem.sample, len(problem.areas)
     if effects != "area":
         nesting = Nesting.of(sample.area, areas, _groups(problem, effects))
-        if len(nesting.group_area) < len(sample.y):
+        if len(nesting.sampled) < len(nesting.group_area) < len(sample.y):
             return nesting
     return Nesting.of(sample.area, areas)
 

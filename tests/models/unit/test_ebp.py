@@ -185,6 +185,28 @@ def test_a_variance_at_zero_still_gives_honest_intervals():
     assert not fit(*tables(sample, CENSUS), model)[1] and model.summary().variances["area"] > 0
 
 
+@pytest.mark.parametrize(
+    ("sample", "census", "message"),
+    [
+        (SAMPLE.assign(cluster=SAMPLE["area"]), CENSUS, "is a single cluster"),
+        (SAMPLE[SAMPLE["region"] > 0], CENSUS, "nobody in 1 region (0)"),
+        (SAMPLE, CENSUS.assign(region=CENSUS["area"]), "no region effects"),
+        (SAMPLE[SAMPLE["area"] < "003"], CENSUS, "poorly known"),
+        (SAMPLE.assign(y=SAMPLE.groupby("cluster")["y"].transform("mean")), CENSUS, ""),
+    ],
+)
+def test_a_project_run_survives_an_awkward_design(sample, census, message):
+    model = EBP(bootstrap=3, **EBP.pipeline_defaults)
+    roles = {"survey": {"cluster": "cluster", "size": "members"}, "region": "region"}
+    estimates, warnings = estimate(model, sample, census, **roles)
+    assert message in warnings and (estimates.uncertainty.se > 0).all()
+    assert abs(estimates.estimate[:, 0].mean() / sample["y"].mean() - 1) < 0.25
+
+
+def test_a_scale_that_misses_the_survey_is_pointed_out():
+    assert "gives a gap of" in estimate(replace(LOG, transform="none"))[1]
+
+
 def test_ignored_clusters_are_pointed_out():
     roles = {"survey": {"cluster": "cluster"}}
     sample, census = households(cluster_sd=0.3)
