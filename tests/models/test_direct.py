@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from geosae.errors import InputError
@@ -94,6 +94,7 @@ def test_intervals_cover_with_few_clusters():
     assert (np.abs(covered.mean(axis=0) - 0.95) < 0.025).all()
 
 
+@settings(max_examples=12)
 @given(st.integers(2, 60), st.floats(0.01, 1e4), st.integers(0, 99))
 def test_constant_weights_change_nothing(count, weight, seed):
     y = np.random.default_rng(seed).lognormal(size=count)

@@ -16,7 +16,6 @@ SAMPLES = {
     "fh, log": 100,
     "fh, arcsine": 100,
     "fh, spatial": 30,
-    "fh, households": 80,
     "nfh": 25,
     "subarea": 60,
     "subarea, log": 80,

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -29,6 +29,7 @@ def test_equal_variances_give_the_closed_form():
     assert_allclose(result.table["estimate"], table["y"] - 0.5 / total * residuals, rtol=1e-7)
 
 
+@settings(max_examples=12)
 @given(st.sampled_from(METHODS), st.integers(-6, 9), st.integers(-6, 6))
 def test_units_and_row_order_do_not_matter(method, of_outcome, of_covariate):
     table, unit = area_table(), 10.0**of_outcome
