@@ -20,6 +20,7 @@ from geosae.io.guessing import (
     guess_name,
     guess_region,
     guess_roles,
+    guess_year,
 )
 from geosae.io.ids import fold
 from geosae.io.joining import join_tables
@@ -28,6 +29,7 @@ from geosae.io.tables import read_table
 from geosae.io.vectors import holds_shapes, polygon_layers, read_vector
 from geosae.runtime.notices import collect_warnings, listing, warn
 
+_STAND_IN_YEAR = 2020
 _MOST_AREAS = 3_000  # a finer layer is likelier to hold subareas
 _POSITION_FILE = re.compile(r"geo|gps|coord|^[a-z]{2}ge\w\wfl", re.I)  # the last is DHS's
 _ROLE_NOTES = {
@@ -88,11 +90,14 @@ def write_starter(
         ids = guess_ids(shapes)
         area, id_column = guess_area(households, shapes, ids[:4]) or (None, next(iter(ids), None))
         roles = guess_roles(households) | {"area": [area] if area else []}
+        year = guess_year(households)
         area_lines[1:1] = _id_lines(shapes, id_column)
     pairs = guess_coordinates(households)
     roles |= {"lon": [lon for lon, _ in pairs], "lat": [lat for _, lat in pairs]}
     survey_lines += [_role_line(role, roles[role]) for role in _ROLE_NOTES]
-    survey_lines += _design_lines(households, roles)
+    survey_lines.append(_displacement_line(households, roles))
+    note = "of the survey, for choosing satellite data" if year else "CHANGE to the survey's year"
+    survey_lines.append(_line("year", year or _STAND_IN_YEAR, note))
 
     text = _TEMPLATE.format(
         file=out.name, areas="\n".join(area_lines), survey="\n".join(survey_lines)
@@ -105,6 +110,8 @@ def write_starter(
         raise OutputError(f"Cannot write {out}: {error.strerror}. Choose another --out.") from error
     if id_column is None:
         warn(f"{boundaries}: no column tells the areas apart. Fill in id in {out}.")
+    if year is None:
+        warn(f"No column gives the survey's year. Change year = {_STAND_IN_YEAR} in {out}.")
     if not roles["outcome"]:
         warn(f"Could not guess the outcome among {listing(households, 20)}. Fill it in in {out}.")
     if not roles["area"] and not pairs:
@@ -194,7 +201,7 @@ def _role_line(role: str, columns: list[str]) -> str:
     return _line(role, next(iter(columns), None), _ROLE_NOTES[role] + others)
 
 
-def _design_lines(households: pd.DataFrame, roles: dict[str, list[str]]) -> list[str]:
+def _displacement_line(households: pd.DataFrame, roles: dict[str, list[str]]) -> str:
     lon = next(iter(roles["lon"]), "")
     rule = None
     if fold(lon) == "longnum":
@@ -202,7 +209,7 @@ def _design_lines(households: pd.DataFrame, roles: dict[str, list[str]]) -> list
     elif re.search("mod", lon, re.I) or (lon and "grappe" in map(fold, households)):
         rule = "lsms"
     note = 'how positions were moved to hide them: "none", "dhs" or "lsms"'
-    return [_line("displacement", rule or "none", note), _line("year", None, "of the survey")]
+    return _line("displacement", rule or "none", note)
 
 
 def _relative(path: Path, out: Path) -> str:

@@ -20,7 +20,10 @@ def test_the_guesses_are_those_of_the_real_project_files(shared, tmp_path, count
     real = read_toml(shared / "projects" / f"{country}.toml")
     survey = SurveySettings.parse(real["survey"], country, shared / "projects")
     boundaries = shared / "projects" / real["areas"]["path"]
-    guessed = read_toml(write_starter(boundaries, survey.path[:files], tmp_path))
+    path, warnings = with_warnings(write_starter, boundaries, survey.path[:files], tmp_path)
+    guessed = read_toml(path)
+    assert ("Change year" in warnings) == (country == "benin")
+    assert guessed["survey"].pop("year") == {"benin": 2020, "malawi": 2019}[country]
     for table in ("areas", "survey"):
         assert without_path(guessed[table]) == without_path(real[table])
     assert (tmp_path / guessed["areas"]["path"]).samefile(boundaries)
@@ -45,6 +48,7 @@ def test_dhs_downloads_give_a_project_that_loads(tmp_path):
         "lat": "LATNUM",
         "urban": "hv025",
         "displacement": "dhs",
+        "year": 2017,
     }
     areas = read_areas(AreaSettings.parse(project["areas"], "p.toml", tmp_path))
     assert areas[["area", "name"]].iloc[2].tolist() == ["03", "Kandi"]
@@ -61,7 +65,7 @@ def test_what_cannot_be_guessed_is_left_to_the_user(tmp_path):
     path, warnings = with_warnings(write_starter, tmp_path / "a.shp", tmp_path / "s.csv", tmp_path)
     project = read_toml(path)
     assert project["areas"]["crs"] == "EPSG:4326"
-    assert project["survey"] == {"path": "s.csv", "weight": "Pondération", "displacement": "none"}
+    assert (project["survey"]["weight"], "outcome" in project["survey"]) == ("Pondération", False)
     assert "outcome" in warnings and "no area code or position" in warnings
     with pytest.raises(InputError, match="exists already"):
         write_starter(tmp_path / "a.shp", tmp_path / "s.csv", tmp_path)
@@ -69,7 +73,7 @@ def test_what_cannot_be_guessed_is_left_to_the_user(tmp_path):
 
 def test_the_id_is_the_column_that_the_survey_uses(tmp_path):
     communes().to_file(tmp_path / "a.geojson")
-    survey = pd.DataFrame({"Commune": ["KANDI", "OUESSE"], "pauvre": ["oui", "non"]})
+    survey = pd.DataFrame({"Commune": ["KANDI", "OUESSE"], "pauvre": ["oui", "non"], "Année": 2018})
     survey.to_csv(tmp_path / "s.csv", index=False)
     project = read_toml(write_starter(tmp_path / "a.geojson", tmp_path / "s.csv", tmp_path))
     assert (project["areas"]["id"], project["survey"]["area"]) == ("name", "Commune")

@@ -3,13 +3,14 @@
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from datetime import date
 
 import geopandas as gpd
 import pandas as pd
 
 from geosae.errors import InputError
 from geosae.io.areas import name_columns, region_columns
-from geosae.io.columns import as_numbers, as_outcome, as_urban, matching_columns
+from geosae.io.columns import as_dates, as_numbers, as_outcome, as_urban, matching_columns
 from geosae.io.dhs import dhs_meaning
 from geosae.io.ids import as_ids, fold, match_ids
 from geosae.io.joining import DHS_CLUSTER
@@ -52,6 +53,8 @@ _ROW_NUMBER = re.compile(r"o?fid\d*|objectid\d*|ogcfid|index|column1")
 _PLACE = re.compile(
     r"area|adm|commun|dist|munic|prov|ward|county|canton|depart|regi|lga|^ta$|cod|geo|zone|arrond"
 )
+_YEAR = re.compile(r"(s|survey|int|interview|dhs)?year|hv007|m?v007|annee|ano|anio")
+_DATE = re.compile(r"(survey|int|interview)?date(ofinterview|enquete)?|hv008|m?v008|fecha|data")
 _MOST_AREA_CANDIDATES = 60
 
 
@@ -85,6 +88,22 @@ def _can_play(role: str, values: pd.Series) -> bool:
         return True
     # An outcome coded 1 and 2 is still the outcome: the run asks which means yes.
     return role == "outcome" and values.nunique() == 2
+
+
+def guess_year(survey: pd.DataFrame) -> int | None:
+    """The middle year of the interviews, from a column of years or of dates."""
+    for name in survey:
+        with suppress(InputError):
+            if _YEAR.fullmatch(fold(name)):
+                years = as_numbers(survey[name], "")
+            elif _DATE.fullmatch(fold(name)):
+                years = as_dates(dhs_meaning("date", survey[name], ""), "").dt.year
+            else:
+                continue
+            # Years of birth spread wider.
+            if 1990 <= years.median() <= date.today().year and years.max() - years.min() <= 3:
+                return int(years.median())
+    return None
 
 
 def guess_ids(shapes: gpd.GeoDataFrame) -> list[str]:
