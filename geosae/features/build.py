@@ -153,6 +153,10 @@ class _Builder:
             for name, values in zip(names, found, strict=True):
                 record = self.sources[name] | {"mean_of": name}
                 self._add(f"{name}_{suffix}", pd.Series(values, copy=False), record)
+                if suffix == "area" and (gap := np.isnan(values)).any():
+                    of_filled = self.surroundings.area_mean(self.filled[name].to_numpy())
+                    self.filled[f"{name}_area"] = pd.Series(np.where(gap, of_filled, values))
+                    self.sources[f"{name}_area"]["filling"] = {"filled subareas": int(gap.sum())}
 
     def _add(self, name: str, column: pd.Series, record: dict[str, Any]) -> None:
         if name in self.kept or name in (*FIXED_COLUMNS, "geometry"):

@@ -19,6 +19,7 @@ from geosae.features.raster.feature import RasterFeature, single_layer
 from geosae.features.raster.overlay import Overlay
 from geosae.features.recipe import Feature, Kilometres, Paths
 from geosae.features.vector.feature import VectorFeature
+from geosae.features.vector.items import fill_codes
 from geosae.features.zones import Zones
 from geosae.geometry.projection import WGS84, reproject
 from geosae.io.rasters.options import Band, OneOrMore
@@ -113,18 +114,23 @@ def allocate_population(
 
 def counted_shapes(settings: PopulationSettings, zones: Zones) -> tuple[VectorFeature, Floats]:
     """The points or polygons, and their counts, which must all be known and not negative."""
-    vector = VectorFeature(settings.as_feature(), zones, zones.series)
+    feature = settings.as_feature().model_copy(update={"missing": settings.missing or []})
+    vector = VectorFeature(feature, zones, zones.series)
     refuse(vector.miss())
     (counts,) = vector.numbers.values()
-    for wrong, what in ((np.isnan(counts), "no count"), (counts < 0, "a negative count")):
+    codes = fill_codes(counts) if settings.missing is None else []
+    faults = {
+        "no count": np.isnan(counts),
+        f"a negative count ({np.nanmin(counts, initial=0):g})": counts < 0,
+        f"what looks like a code for no data ({listing(codes)})": np.isin(counts, codes),
+    }
+    for fault, wrong in faults.items():
         if wrong.any():
-            values = (
-                "" if what == "no count" else f" ({listing(map('{:g}'.format, counts[wrong]), 3)})"
-            )
             raise InputError(
-                f"{vector.items.source}: column {settings.column!r} has {what}{values} in "
-                f"{counted(wrong.sum(), 'row')}: {listing(np.flatnonzero(wrong) + 1, 5)}. "
-                "Correct them, or write 0 where nobody lives."
+                f"{vector.items.source}: column {settings.column!r} has {fault} in "
+                f"{counted(wrong.sum(), 'row')}: {listing(np.flatnonzero(wrong) + 1, 5)}. Correct "
+                "them, or write 0 where nobody lives."
+                + (" If it is a true count, add missing = []." if "code" in fault else "")
             )
     return vector, counts
 
@@ -182,7 +188,14 @@ def _from_shapes(settings: PopulationSettings, zones: Zones) -> tuple[Floats, fl
         pieces, sizes = vector.overlaps
         inside = np.bincount(pieces.item, pieces.size, len(counts))
         land = np.where(inside > 0.5 * sizes, inside, sizes)[pieces.item]
+        by_area = people.sum()
         people = np.bincount(pieces.zone, counts[pieces.item] * pieces.size / land, len(zones))
+        if (moved := people.sum() - by_area) > _NOTABLE_SHARE * people.sum():
+            warn(
+                f"{source}: polygons that lie mostly inside the boundaries keep all their people "
+                f"there, though by area {moved:,.0f} would live outside. If they do, cut the "
+                "polygons and their counts first."
+            )
     if (outside := counts.sum() - people.sum()) > 0.5:
         warn(
             f"{source}: {outside:,.0f} of its {counts.sum():,.0f} people live outside the "

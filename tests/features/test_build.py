@@ -97,6 +97,7 @@ def test_gaps_are_kept_reported_and_filled(tmp_path, people):
     assert set(record["filling"]) == {"neighbours", "area", "nearest"}
     assert built.filled.notna().all(axis=None) and set(built.filled["x_majority"]) == {"1", "3"}
     pd.testing.assert_series_equal(built.filled["x_mean"][~gap], built.table["x_mean"][~gap])
+    assert (built.filled.groupby("area")["x_mean_area"].nunique() == 1).all()
     far_south = built.filled[(built.table["lat"] < 9.05) & (built.table["area"] == "west")]
     np.testing.assert_allclose(far_south["x_mean"], far_south["x_mean_area"])
 

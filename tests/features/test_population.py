@@ -47,8 +47,9 @@ def test_points_just_outside_go_to_the_nearest_subarea(tmp_path):
 def test_polygons_spread_their_people_and_keep_them_despite_another_coast(tmp_path):
     shapes = boxes((1.99, 9, 2.1, 9.2), (2.1, 9, 2.5, 9.2), crs=4326)
     path = write_shapes(tmp_path / "census.gpkg", shapes, people=[1000, 400])
-    with pytest.warns(GeosaeWarning, match="300 of its 1,400"):
+    with pytest.warns(GeosaeWarning, match="300 of its 1,400|by area 91 would") as caught:
         found = allocate(path, column="people")
+    assert len(caught) == 2
     west = (SUBAREAS["area"] == "west") & (SUBAREAS["area_km2"] > 0.1)
     assert found.sum() == pytest.approx(1100, rel=1e-5)
     land = SUBAREAS["area_km2"]
@@ -61,6 +62,7 @@ def test_polygons_spread_their_people_and_keep_them_despite_another_coast(tmp_pa
     [
         ([1, -99, 3, 4], {"column": "people"}, r"negative count \(-99\) in 1 row: 2"),
         ([1, 2, None, 4], {"column": "people"}, "no count in 1 row: 3"),
+        ([1, 2, 3, 999999], {"column": "people"}, r"code for no data \(999999\)"),
         ([1, 2, 3, 4], {}, "name the column"),
     ],
 )

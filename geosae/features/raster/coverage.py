@@ -40,9 +40,22 @@ def cover(rings: Rings, zones: Ints, grid: Grid, box: Box, centres: bool = False
     return Coverage(*_cover(*rings, zones, to_pixels, box.shape[1], areas, centres))
 
 
-def regroup(fine: Coverage, factors: Floats, times: int) -> Coverage:
-    """Multiply a refined grid's coverage by `factors`, and gather it in the original pixels."""
-    return Coverage(*_regroup(*fine, factors.ravel(), factors.shape[1], times))
+def regroup(fine: Coverage, factors: Floats, times: int, offset: int) -> Coverage:
+    """Multiply a refined grid's coverage by `factors`, and gather it in the original pixels.
+
+    Those are numbered from `offset`.
+    """
+    coarse = Coverage(*_regroup(*fine, factors.ravel(), factors.shape[1], times))
+    return coarse._replace(start=coarse.start + np.uint32(offset))
+
+
+def joined(parts: list[Coverage]) -> Coverage:
+    """One coverage from those of the same zones in different pixels."""
+    zones = np.arange(len(parts[0].first_run) - 1)
+    owners = np.concatenate([zones.repeat(np.diff(part.first_run)) for part in parts])
+    order = np.argsort(owners, kind="stable")
+    first_runs, *fields = zip(*parts, strict=True)
+    return Coverage(np.sum(first_runs, axis=0), *(np.concatenate(each)[order] for each in fields))
 
 
 @njit(cache=True, nogil=True)

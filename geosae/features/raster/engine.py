@@ -3,18 +3,19 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from geosae.errors import InputError
 from geosae.features.arrays import Floats, Ints
 from geosae.features.raster import kernels
 from geosae.features.raster.blocks import Block, block_shape, plan_blocks
-from geosae.features.raster.coverage import Coverage, cover, regroup
-from geosae.features.raster.overlay import Overlay
+from geosae.features.raster.coverage import cover
+from geosae.features.raster.overlay import Overlay, overlaid
 from geosae.features.raster.quantiles import Bracket, settle
+from geosae.features.raster.refusals import refuse_doubts, refuse_negative
 from geosae.features.raster.statistics import Statistics
 from geosae.features.raster.tally import Tally, add_quantiles, tally_block
 from geosae.features.zones import Rings, Zones
@@ -22,7 +23,7 @@ from geosae.io.rasters.grid import Box, Grid
 from geosae.io.rasters.layers import Layer
 from geosae.io.rasters.mosaics import Mosaic
 from geosae.io.rasters.options import Condition, RasterOptions
-from geosae.io.rasters.pixels import Doubt, Reader, Values
+from geosae.io.rasters.pixels import Reader
 from geosae.runtime.parallel import parallel_map
 
 SKETCH_GROUPS = 2048
@@ -140,7 +141,7 @@ def _one_pass(
     refinements = {grid: max((o.refinement(grid) for o in overlays), default=1) for grid in mosaics}
     tasks, blocks_of_zone = [], np.zeros(len(zones), int)
     for grid, on_grid in mosaics.items():
-        shape = block_shape(on_grid[0][1].tiles[0].band, refinements[grid])
+        shape = block_shape(on_grid[0][1].tiles[0].band, refinements[grid], len(on_grid))
         for block in plan_blocks(grid, shape, zones.rings_in(grid.wkt)[1], rows):
             blocks_of_zone[block.zones] += 1
             step = max(_VALUES_PER_TASK // len(block.zones), 1)
@@ -171,15 +172,22 @@ def _tally_block(job: _Job, task: _Task) -> list[tuple[int, Tally]]:
     reached = kernels.sums(land, np.ones(box.shape, np.float32).ravel())[1:] if by_reach else None
     parts = []
     with Reader() as reader:
-        coverage, people = _overlaid(job, task, land, reader)
+        coverage, people = land, None
+        if method.mask or method.weights:
+            covering = partial(cover, job.rings[grid.wkt], zones, centres=method.centres)
+            times = job.refinements[task.grid]
+            masked, people = overlaid(
+                reader, covering, grid, box, times, method.mask, method.weights
+            )
+            coverage = masked or land
         for nth in task.mosaics:
             place, mosaic = job.mosaics[task.grid][nth]
             source = str(mosaic.tiles[0].band.file)
             window, doubts = reader.read(mosaic, box, method.options, method.quality)
             values = window.ravel()
-            _refuse_doubts(doubts, coverage)
+            refuse_doubts(doubts, coverage)
             if method.counts and not method.options.valid_range:
-                _refuse_negative(values, coverage, source)
+                refuse_negative(values, coverage, source)
             tally = tally_block(method.statistics, values, coverage, people, source)
             if reached is not None:
                 tally.totals["reached"], tally.totals["reached_pixels"] = reached
@@ -189,49 +197,3 @@ def _tally_block(job: _Job, task: _Task) -> list[tuple[int, Tally]]:
                 add_quantiles(tally, levels, values, coverage, split, brackets, job.groups)
             parts.append((place, tally))
     return parts
-
-
-def _overlaid(
-    job: _Job, task: _Task, land: Coverage, reader: Reader
-) -> tuple[Coverage, Coverage | None]:
-    """The coverage that the mask leaves, and the same weighted by people."""
-    method, times = job.method, job.refinements[task.grid]
-    if not (method.mask or method.weights):
-        return land, None
-    grid = task.grid.turned(-task.block.turn).refined(times)
-    box = Box(*(times * side for side in task.block.box))
-    fine = cover(job.rings[grid.wkt], task.block.zones, grid, box, method.centres)
-    kept = np.ones(box.shape)
-    if method.mask:
-        kept, doubts = method.mask.factors(reader, grid.cropped(box))
-        _refuse_doubts(doubts, fine)
-        land = regroup(fine, kept, times)
-    if not method.weights:
-        return land, None
-    counts, doubts = method.weights.factors(reader, grid.cropped(box))
-    _refuse_doubts(doubts, fine)
-    _refuse_negative(counts.ravel(), fine, str(method.weights.layer.first.file), shown=False)
-    return land, regroup(fine._replace(weight=fine.fraction), counts * kept, times)
-
-
-def _refuse_doubts(doubts: list[Doubt], coverage: Coverage) -> None:
-    for band, value, where in doubts:
-        if kernels.sums(coverage, where.ravel().astype(np.float32))[2].any():
-            raise InputError(
-                f"{band.file} holds the value {value:.10g}, which looks like a code for missing "
-                f"data that the file does not declare. Add nodata = {value:.10g} to leave it out, "
-                "or a valid_range that includes it if it is a true value."
-            )
-
-
-def _refuse_negative(values: Values, coverage: Coverage, source: str, shown: bool = True) -> None:
-    if not np.fmin.reduce(values) < 0:
-        return
-    least = kernels.spread(coverage, values, np.zeros(len(coverage.first_run) - 1))[0].min()
-    if least < 0 and shown:
-        raise InputError(
-            f"{source} holds negative counts, such as {least:.7g}. If that means no data, add "
-            f"nodata = {least:.7g}; valid_range = [0, inf] leaves out all negative values."
-        )
-    if least < 0:
-        raise InputError(f"{source} holds negative weights. Set them to no data in the file.")

@@ -9,6 +9,7 @@ from geosae.features.raster.coverage import Coverage
 from geosae.io.rasters.pixels import Values
 
 MOST_CLASSES = 256
+_ONE = np.uint64(1)
 
 
 @njit(cache=True, nogil=True)
@@ -19,15 +20,18 @@ def sums(coverage: Coverage, values: Values) -> Floats:
     for zone in range(len(first_run) - 1):
         weights = weighted = plain = 0.0
         for run in range(np.uint64(first_run[zone]), np.uint64(first_run[zone + 1])):
-            total = count = 0.0
-            pixel = np.uint64(start[run])
-            end = pixel + np.uint64(length[run])
+            # Unsigned indices spare numba its checks, and most runs have no gap to look for.
+            begin, end = np.uint64(start[run]), np.uint64(start[run] + length[run])
+            total, count, pixel = np.float64(values[begin]), np.float64(length[run]), begin + _ONE
             while pixel < end:
-                value = values[pixel]
-                valid = value == value
-                total += value if valid else 0.0
-                count += 1.0 if valid else 0.0
-                pixel += np.uint64(1)
+                total += values[pixel]
+                pixel += _ONE
+            if total != total:
+                total = count = np.float64(0)
+                for pixel in range(begin, end):
+                    if values[pixel] == values[pixel]:
+                        total += values[pixel]
+                        count += 1
             weights += weight[run] * count
             weighted += weight[run] * total
             plain += fraction[run] * total

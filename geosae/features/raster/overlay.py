@@ -4,13 +4,17 @@ The measured pixels are cut into parts no larger than the second raster's, and e
 the pixel under its centre. Where one grid nests in the other, this is exact.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from pyproj import Transformer
 from scipy.ndimage import map_coordinates
 
+from geosae.errors import InputError
 from geosae.features.arrays import Floats
+from geosae.features.raster.coverage import Coverage, joined, regroup
+from geosae.features.raster.refusals import least_if_negative, refuse_doubts
 from geosae.io.rasters.grid import Box, Grid
 from geosae.io.rasters.layers import Layer
 from geosae.io.rasters.mosaics import Mosaic
@@ -19,6 +23,7 @@ from geosae.io.rasters.pixels import Doubt, Reader
 
 _MOST_PARTS = 1024
 _MOST_COUNTED = 32
+_PARTS_AT_ONCE = 2**20
 _EXACT_EVERY = 16  # pixels between the points that are reprojected; the rest are interpolated
 
 
@@ -76,6 +81,38 @@ class Overlay:
         index = index[inner.within(outer)]
         doubts = [each._replace(where=np.append(each.where, False)[index]) for each in doubts]
         return np.append(values, np.nan)[index], doubts
+
+
+def overlaid(
+    reader: Reader,
+    covering: Callable[[Grid, Box], Coverage],
+    grid: Grid,
+    box: Box,
+    times: int,
+    mask: Overlay | None,
+    weights: Overlay | None,
+) -> tuple[Coverage | None, Coverage | None]:
+    """The coverage of `box` that the mask leaves, and the same weighted by the counts."""
+    grid, masked, weighted = grid.refined(times), [], []
+    rows = max(_PARTS_AT_ONCE // (box.shape[1] * times**2), 1)
+    for top in range(box.top, box.bottom, rows):
+        strip = Box(*(times * n for n in (box.left, top, box.right, min(top + rows, box.bottom))))
+        fine, offset = covering(grid, strip), (top - box.top) * box.shape[1]
+        kept = np.ones(strip.shape)
+        if mask:
+            kept, doubts = mask.factors(reader, grid.cropped(strip))
+            refuse_doubts(doubts, fine)
+            masked.append(regroup(fine, kept, times, offset))
+        if weights:
+            counts, doubts = weights.factors(reader, grid.cropped(strip))
+            refuse_doubts(doubts, fine)
+            if least_if_negative(counts.ravel(), fine) < 0:
+                raise InputError(
+                    f"{weights.layer.first.file} holds negative weights. Set them to no data."
+                )
+            by_part = fine._replace(weight=fine.fraction)
+            weighted.append(regroup(by_part, counts * kept, times, offset))
+    return joined(masked) if masked else None, joined(weighted) if weighted else None
 
 
 def _size_ratio(one: Grid, other: Grid) -> float:

@@ -44,7 +44,7 @@ class VectorFeature:
         self.numbers, self.classes = self.items.numbers(), self.items.classes()
         self.periods = periods_of(feature, months)
         dated = not all(period.is_open for period in self.periods)
-        self.days = self.items.days() if dated else None
+        self.days = self.items.days(self.periods) if dated else None
 
     def miss(self) -> str | None:
         """What to tell the user if the shapes are all far from the zones."""
@@ -107,9 +107,11 @@ class VectorFeature:
         elif name == "length":
             yield Column(("", "km"), self._total(self.lengths, rows), "km")
         elif name == "density" and self.kind == "lines":
-            yield Column(("", "km_per_km2"), self._total(self.lengths, rows) / km2, "km per km²")
+            yield Column(
+                ("", "km_per_km2"), ratio(self._total(self.lengths, rows), km2), "km per km²"
+            )
         elif name == "density":
-            yield Column(("", "per_km2"), self._total(self.homes, rows) / km2, "per km²")
+            yield Column(("", "per_km2"), ratio(self._total(self.homes, rows), km2), "per km²")
         elif name == "count":
             yield Column(("",), self._total(self.homes, rows), "count")
         elif name == "area":
@@ -128,7 +130,7 @@ class VectorFeature:
                 yield from self._in_radius(name, rows, kilometres)
 
     def _share(self, rows: Rows) -> Floats:
-        share = self._total(self.overlaps[0], rows) / self.zones.areas
+        share = ratio(self._total(self.overlaps[0], rows), self.zones.areas)
         if (share > 1.001).any():
             warn(
                 f"{self.items.source}: its polygons overlap, and the land that they share counts "

@@ -12,12 +12,14 @@ import shapely
 from numpy.typing import NDArray
 
 from geosae.errors import InputError
+from geosae.features.periods import Period
 from geosae.features.recipe import VECTOR_KINDS, Feature
 from geosae.geometry.projection import equal_area_crs, project
 from geosae.geometry.shapes import polygonal, valid
 from geosae.io.columns import as_numbers, find_column
 from geosae.io.dates import as_dates
 from geosae.io.ids import as_ids
+from geosae.io.missing import odd_codes, without_odd_codes
 from geosae.io.rasters.files import find_files, natural_key
 from geosae.io.rasters.layers import slug
 from geosae.io.rasters.options import Condition, Value
@@ -49,10 +51,10 @@ class Items:
         if not isinstance(wanted, dict):
             wanted = {name: name for pattern in wanted for name in self._matching(pattern)}
         columns = {slug(label): self._column(name) for label, name in wanted.items()}
-        return {label: as_numbers(x, self.source).to_numpy() for label, x in columns.items()}
+        return {label: self._as_numbers(column) for label, column in columns.items()}
 
-    def days(self) -> pd.DatetimeIndex:
-        """The date of each row."""
+    def days(self, periods: Sequence[Period]) -> pd.DatetimeIndex:
+        """The date of each row. Warns of periods that the rows' dates do not reach."""
         if self.feature.date is None:
             raise InputError(
                 f"{self.feature.title} is limited to a period. Name the column of dates: "
@@ -62,6 +64,13 @@ class Items:
         days = pd.DatetimeIndex(as_dates(column, self.source, self.feature.day_first))
         if undated := days.isna().sum():
             warn(f"{self.source}: left out {counted(undated, 'row')} with no {column.name!r}.")
+        if len(known := days.dropna()):
+            span = pd.date_range(known.min(), known.max())
+            if beyond := [period for period in periods if not period.holds(span).any()]:
+                warn(
+                    f"{self.source} runs from {span[0]:%Y-%m-%d} to {span[-1]:%Y-%m-%d}, so "
+                    f"nothing is counted from {listing(beyond, 3)}. Check that it is complete."
+                )
         return days
 
     def classes(self) -> dict[str, Rows]:
@@ -91,16 +100,20 @@ class Items:
         named = [*named.values()] if isinstance(named, dict) else named
         named = [*named, *(feature.where or {}), *filter(None, (feature.by, feature.date))]
         keys = {key: getattr(feature, key) for key in ("layer", "crs", "lon", "lat")}
+        keys |= {"near": country, "options": feature, "allow_empty": True}
         wanted = None if any(map(_is_pattern, named)) else list(dict.fromkeys(named))
-        frames = [
-            read_vector(file, near=country, columns=wanted, options=feature, **keys)
-            for file in find_files(paths)
-        ]
+        frames = [read_vector(file, columns=wanted, **keys) for file in find_files(paths)]
         frames = [frame.to_crs(frames[0].crs) for frame in frames]
         return pd.concat(frames, ignore_index=True) if len(frames) > 1 else frames[0]
 
     def _column(self, name: str) -> pd.Series:
         return self.frame[find_column(self.frame, name, self.source)]
+
+    def _as_numbers(self, column: pd.Series) -> NDArray[np.float64]:
+        numbers = as_numbers(column, self.source)
+        if self.feature.missing is None and fill_codes(numbers.to_numpy()):
+            numbers = without_odd_codes(numbers, self.source)
+        return numbers.to_numpy()
 
     def _matching(self, pattern: str) -> list[str]:
         if not _is_pattern(pattern):
@@ -161,6 +174,12 @@ class Items:
             several = np.isin(types, (4, 7))
             frame = pd.concat([frame[~several], frame[several].explode()])
         return frame.reset_index(drop=True), kind
+
+
+def fill_codes(numbers: NDArray[np.float64]) -> list[int]:
+    """The likes of -99 and 999999 that stand out. Among skewed counts, 99 and 999 are no codes."""
+    possible = ((numbers <= -9) | (numbers >= 9999)).any()
+    return [code for code in odd_codes(numbers) if not 0 < code < 9999] if possible else []
 
 
 def _implied(feature: Feature) -> list[str]:

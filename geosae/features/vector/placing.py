@@ -11,7 +11,7 @@ from geosae.features.arrays import Floats, Ints
 from geosae.features.globe import in_space
 from geosae.features.zones import Rings, Zones, densified, rings_of, unwrapped
 from geosae.geometry.projection import WGS84, project, reproject
-from geosae.geometry.shapes import valid
+from geosae.geometry.shapes import Shapes, valid
 from geosae.runtime.parallel import parallel_map
 
 # A line along a border is moved this far, in metres, so that it lies on one side of it.
@@ -38,7 +38,7 @@ class Segments(NamedTuple):
 
 
 def positions(shapes: gpd.GeoSeries) -> tuple[Floats, Floats]:
-    """The longitude and latitude of each point or centroid; for lines and parts, a point on them."""
+    """The longitude and latitude of each point or centroid, or of a point on any other shape."""
     points = shapes.to_numpy().copy()
     types = shapely.get_type_id(points)
     plain = types == shapely.GeometryType.POLYGON
@@ -131,23 +131,33 @@ def near(shapes: gpd.GeoSeries, zones: Zones) -> np.ndarray:
 
 
 def _cut_polygons(zones: Zones, shapes: gpd.GeoSeries) -> tuple[Pieces, Floats]:
-    polygons = valid(project(shapes, zones.crs).to_numpy())
-    item, zone = zones.tree.query(polygons)
-    areas = shapely.area(polygons)
-    sizes = areas[item]
-    # Most footprints lie clear of every border, and most zones clear inside a large polygon.
-    clear, inside = _boxes_clear(zones.rings, zone, shapely.bounds(polygons)[item])
-    sizes[clear & ~inside] = 0
-    cut = np.flatnonzero(~clear)
-    zone_areas = shapely.area(zones.shapes[zone[cut]])
-    large = areas[item[cut]] > 4 * zone_areas
-    shapely.prepare(polygons[item[cut[large]]])
-    pairs = polygons[item[cut[large]]], zones.shapes[zone[cut[large]]]
-    held, apart = shapely.contains_properly(*pairs), shapely.disjoint(*pairs)
-    sizes[cut[large]] = zone_areas[large] * held
-    cut = np.r_[cut[~large], cut[large][~held & ~apart]]
-    sizes[cut] = shapely.area(shapely.intersection(polygons[item[cut]], zones.shapes[zone[cut]]))
+    outlines, bounds = Zones(shapes).rings_in(zones.crs.to_wkt())
+    item, zone = zones.tree.query(shapely.box(*bounds))
+    areas = outlines.areas()
+    # Most footprints lie clear of every border, and need no geometry in the zones' CRS.
+    clear, inside = _boxes_clear(zones.rings, zone, np.ascontiguousarray(bounds.T[item]))
+    needed = ~shapely.is_valid(shapes.to_numpy())
+    needed[item[~clear]] = True
+    polygons = np.empty(len(shapes), object)
+    polygons[needed] = valid(project(shapes[needed], zones.crs).to_numpy())
+    areas[needed] = shapely.area(polygons[needed])
+    sizes = areas[item] * inside
+    sizes[~clear] = _common_areas(polygons[item[~clear]], zones.shapes[zone[~clear]])
     return Pieces(item[sizes > 0], zone[sizes > 0], sizes[sizes > 0]), areas
+
+
+def _common_areas(polygons: Shapes, zones: Shapes) -> Floats:
+    """Of the zones around a large polygon, most lie wholly inside or outside it."""
+    areas = shapely.area(zones)
+    large = shapely.area(polygons) > 4 * areas
+    shapely.prepare(polygons[large])
+    held, apart = np.zeros((2, len(zones)), bool)
+    held[large] = shapely.contains_properly(polygons[large], zones[large])
+    apart[large] = shapely.disjoint(polygons[large], zones[large])
+    cut = ~held & ~apart
+    areas[apart] = 0
+    areas[cut] = shapely.area(shapely.intersection(polygons[cut], zones[cut]))
+    return areas
 
 
 @njit(cache=True, nogil=True)

@@ -1,5 +1,6 @@
 """What the header of a raster file says: its grid and its bands."""
 
+import codecs
 import datetime
 import warnings
 from collections.abc import Iterator
@@ -15,8 +16,9 @@ from rasterio.enums import ColorInterp, Interleaving, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from geosae.errors import InputError
-from geosae.io.rasters.dates import axis_dates
+from geosae.io.files import reading
 from geosae.io.rasters.grid import Grid
+from geosae.io.rasters.netcdf import axis_in, band_dates, runs_sideways
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class StoredBand:
     bytes_per_pixel: int  # what has to be decoded to get at one pixel of this band
     nodata: float | None
     masked: bool
+    sideways: bool  # its rows are the grid's columns
     scale: float
     offset: float
     unit: str
@@ -53,10 +56,22 @@ def readable(file: Path) -> Iterator[None]:
     try:
         yield
     except RasterioError as error:
-        raise InputError(
-            f"{file} cannot be read as a raster ({error.__cause__ or error}). It may be damaged "
-            "or incomplete: get it again, or save it as a GeoTIFF."
-        ) from error
+        raise InputError(f"{file} cannot be read as a raster{_why(file, error)}") from error
+
+
+def _why(file: Path, error: Exception) -> str:
+    with reading(file, "a raster"), file.open("rb") as opened:
+        start = opened.read(100).lstrip().lower()
+    if not start:
+        return ": it is empty. Get it again."
+    if start.startswith((b"<!doctype html", b"<html")):
+        return ": it is a web page, perhaps one that asks you to sign in. Download it again."
+    if start.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return ": it is text with a byte-order mark. Save it as UTF-8 without one, or as ANSI."
+    return (
+        f" ({error.__cause__ or error}). It may be damaged or incomplete: get it again, or save it "
+        "as a GeoTIFF."
+    )
 
 
 def read_header(file: Path, crs: str | int | None = None) -> Header:
@@ -69,7 +84,9 @@ def read_header(file: Path, crs: str | int | None = None) -> Header:
 def _header(file: Path, address: str, crs: str | int | None) -> Header:
     with rasterio.open(address) as dataset:
         files = [Path(name) for name in dataset.files if Path(name).is_file()]
-        variables = dataset.subdatasets if not dataset.count else []
+        # GDAL's own names keep the quotes around a path, which rasterio's list drops.
+        listed = {} if dataset.count else dataset.tags(ns="SUBDATASETS")
+        variables = [name for key, name in listed.items() if key.endswith("_NAME")]
         bands = _bands(dataset, file, address, crs) if dataset.count else []
         sources = files[1:] if dataset.driver == "VRT" else []
     for variable in variables:
@@ -91,7 +108,8 @@ def _bands(
 ) -> list[StoredBand]:
     if "complex" in dataset.dtypes[0]:
         raise InputError(f"{file} holds complex numbers. Save their amplitude as a raster.")
-    grid = _grid(dataset, file, crs)
+    sideways = runs_sideways(dataset, file)
+    grid = _grid(dataset, file, crs, sideways)
     together = dataset.count if dataset.interleaving == Interleaving.pixel else 1
     alpha = _alpha_band(dataset)
     tags = [dataset.tags(number) for number in dataset.indexes]
@@ -99,7 +117,7 @@ def _bands(
         dataset.indexes,
         tags,
         dataset.descriptions,
-        _dates(dataset.tags(), tags, file),
+        band_dates(dataset.tags(), tags, file),
         dataset.nodatavals,
         dataset.mask_flag_enums,
         dataset.scales,
@@ -115,7 +133,8 @@ def _bands(
             name=tag.get("NETCDF_VARNAME") or description or "",
             date=date,
             grid=grid,
-            block=dataset.block_shapes[0],
+            block=dataset.block_shapes[0][:: -1 if sideways else 1],
+            sideways=sideways,
             bytes_per_pixel=together * np.dtype(dataset.dtypes[0]).itemsize,
             nodata=nodata,
             masked=MaskFlags.per_dataset in flags and (bool(alpha) or MaskFlags.alpha not in flags),
@@ -129,7 +148,7 @@ def _bands(
 
 
 def _alpha_band(dataset: rasterio.DatasetReader) -> int | None:
-    """The band of transparency. GDAL also gives that role to the last of any four bands of bytes."""
+    """The band of transparency. GDAL also calls the last of any four bands of bytes that."""
     if dataset.colorinterp[-1] != ColorInterp.alpha or dataset.descriptions[-1]:
         return None
     sample = dataset.read(dataset.count, out_shape=(32, 32))
@@ -137,37 +156,21 @@ def _alpha_band(dataset: rasterio.DatasetReader) -> int | None:
     return dataset.count if 2 * np.isin(shown, (255, 65535)).sum() >= len(shown) else None
 
 
-def _dates(
-    tags: dict[str, str], band_tags: list[dict[str, str]], file: Path
-) -> list[datetime.date | None]:
-    for key in band_tags[0]:
-        axis = key.removeprefix("NETCDF_DIM_")
-        units = tags.get(f"{axis}#units", "")
-        if axis != key and " since " in units:
-            values = [float(band[key]) for band in band_tags]
-            try:
-                return [*axis_dates(values, units, tags.get(f"{axis}#calendar", "standard"))]
-            except (ValueError, OverflowError) as error:
-                raise InputError(
-                    f"{file}: its time axis, in {units!r}, cannot be read ({error}). Correct the "
-                    "axis, or save the layers as GeoTIFF files with dates in their names."
-                ) from error
-    if "GRIB_VALID_TIME" in band_tags[0]:
-        seconds = [float(band["GRIB_VALID_TIME"].split()[0]) for band in band_tags]
-        return [*axis_dates(seconds, "seconds since 1970-01-01", "standard")]
-    return [None] * len(band_tags)
-
-
-def _grid(dataset: rasterio.DatasetReader, file: Path, stated: str | int | None) -> Grid:
-    transform = dataset.transform
+def _grid(
+    dataset: rasterio.DatasetReader, file: Path, stated: str | int | None, sideways: bool
+) -> Grid:
+    transform, size = dataset.transform, (dataset.width, dataset.height)
     if transform.is_identity or transform.is_degenerate:
         raise InputError(
-            f"{file} does not say where its pixels lie. Put its world file (.tfw) beside it, or "
-            "export it again as a GeoTIFF."
+            f"{file} does not put its pixels on a regular grid of coordinates. If it has a world "
+            "file (.tfw), put that beside it; otherwise export it again as a GeoTIFF."
         )
+    if sideways:
+        a, _, c, _, e, f = transform[:6]
+        transform, size = rasterio.Affine(e, 0, f, 0, a, c), size[::-1]
     crs = _crs(dataset, file, stated)
     unit = 1.0 if crs.is_geographic else crs.linear_units_factor[1]
-    grid = Grid(crs.to_wkt(), crs.is_geographic, unit, transform, dataset.width, dataset.height)
+    grid = Grid(crs.to_wkt(), crs.is_geographic, unit, transform, *size)
     if not grid.geographic:
         return grid
     if transform.b or transform.d:
@@ -192,8 +195,7 @@ def _crs(dataset: rasterio.DatasetReader, file: Path, stated: str | int | None) 
     if dataset.crs and (dataset.crs.is_geographic or dataset.crs.is_projected):
         return dataset.crs
     # CF files in degrees name their axes' units, and seldom a CRS.
-    units = (text for key, text in dataset.tags().items() if key.endswith("#units"))
-    if any(text.lower().startswith(("degrees_e", "degree_e")) for text in units):
+    if axis_in(dataset.tags(), "east"):
         return rasterio.CRS.from_epsg(4326)
     raise InputError(
         f'{file} has no coordinate system (CRS). Give it, such as crs = "EPSG:4326" for '

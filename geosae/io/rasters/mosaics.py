@@ -42,7 +42,7 @@ def mosaics_of(bands: Sequence[tuple[StoredBand, StoredBand | None]]) -> tuple[M
 
 
 def lie_on_each_other(grids: Sequence[Grid]) -> NDArray[np.bool_]:
-    """For each pair of grids, whether they share over half of the smaller one's extent."""
+    """For each pair of grids, whether they share over a quarter of the smaller one's extent."""
     distinct = {grid: place for place, grid in enumerate(dict.fromkeys(grids))}
     one_crs = len({grid.wkt for grid in distinct}) == 1
     bounds = np.array([grid.bounds() if one_crs else grid.degrees() for grid in distinct])
@@ -50,7 +50,7 @@ def lie_on_each_other(grids: Sequence[Grid]) -> NDArray[np.bool_]:
     shared = (np.minimum(high[:, None], high) - np.maximum(low[:, None], low)).clip(0).prod(axis=2)
     sizes = (high - low).prod(axis=1)
     places = [distinct[grid] for grid in grids]
-    return (shared > 0.5 * np.minimum(sizes[:, None], sizes))[np.ix_(places, places)]
+    return (shared > 0.25 * np.minimum(sizes[:, None], sizes))[np.ix_(places, places)]
 
 
 def _joined(grid: Grid, tiles: list[Tile]) -> Mosaic:

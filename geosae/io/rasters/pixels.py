@@ -80,15 +80,18 @@ class Reader(ExitStack):
     def _decode(
         self, band: StoredBand, window: tuple[slice, slice], options: RasterOptions
     ) -> tuple[Values, dict[float, NDArray[np.bool_]]]:
-        ranges = tuple((part.start, part.stop) for part in window)
+        ranges = tuple((part.start, part.stop) for part in window[:: -1 if band.sideways else 1])
         with readable(band.file):
             dataset = self._dataset(band.address)
             stored = dataset.read(band.number, window=ranges)
             hidden = dataset.read_masks(band.number, window=ranges) == 0 if band.masked else None
         values = stored.astype(np.result_type(stored.dtype, np.float32), copy=False)
         if hidden is not None:
-            np.putmask(values, hidden, np.nan)
-        suspects = _blank_missing(values, stored.dtype, band.nodata, options)
+            np.copyto(values, np.nan, where=hidden)
+        if band.sideways:
+            values = np.ascontiguousarray(values.T)
+        _blank_missing(values, band.nodata, options)
+        suspects = _blank_suspects(values, stored) if options.valid_range is None else {}
         if options.decode == "signed_square":
             values = values.astype(float) * np.abs(values) / 127.5**2
         scale = band.scale if options.scale is None else options.scale
@@ -102,7 +105,7 @@ class Reader(ExitStack):
     def _dataset(self, address: str) -> rasterio.DatasetReader:
         if address not in self._open:
             self._close_all_but(_OPEN_FILES - 1)
-            self._open[address] = rasterio.open(address)
+            self._open[address] = rasterio.DatasetReader(address)
         return self._open[address]
 
     def _close_all_but(self, latest: int) -> None:
@@ -110,34 +113,37 @@ class Reader(ExitStack):
             self._open.pop(next(iter(self._open))).close()
 
 
-def _blank_missing(
-    values: Values, stored: np.dtype[Any], declared: float | None, options: RasterOptions
-) -> dict[float, NDArray[np.bool_]]:
-    """Put NaN for missing values, and return the likely fill values with their pixels."""
+def _blank_missing(values: Values, declared: float | None, options: RasterOptions) -> None:
     for nodata in (declared, *(options.nodata or ())):
         if nodata is None or np.isnan(nodata):
             continue
         # Programs write the extremes of floats with differing numbers of digits.
         if abs(nodata) > _HUGE:
-            np.putmask(values, values > _HUGE if nodata > 0 else values < -_HUGE, np.nan)
+            np.copyto(values, np.nan, where=values > _HUGE if nodata > 0 else values < -_HUGE)
         else:
-            np.putmask(values, values == nodata, np.nan)
+            np.copyto(values, np.nan, where=values == nodata)
     if options.valid_range:
         low, high = options.valid_range
-        np.putmask(values, (values < low) | (values > high) | np.isinf(values), np.nan)
-        return {}
+        np.copyto(values, np.nan, where=(values < low) | (values > high) | np.isinf(values))
+
+
+def _blank_suspects(values: Values, stored: NDArray[Any]) -> dict[float, NDArray[np.bool_]]:
+    """Blank infinities, and extremes that are usual codes for no data. Gives the codes' pixels."""
     fills = [values.dtype.type(fill) for fill in _USUAL_FILLS]
-    if stored.kind in "iu" and stored.itemsize > 1:
-        fills.append(np.iinfo(stored).max)
-    suspects = {}
-    for extreme in (np.fmin, np.fmax):
+    extremes = [np.fmin, np.fmax]
+    if stored.dtype.kind in "iu":
+        fills.append(top := np.iinfo(stored.dtype).max)
+        if stored.itemsize == 1:
+            return {}
+        if stored.max() < top:
+            extremes.pop()
+    suspects: dict[float, NDArray[np.bool_]] = {}
+    for extreme in extremes:
         while (value := extreme.reduce(values, axis=None)) in fills or abs(value) > _HUGE:
-            where = values == value
+            where = values == value if value in fills or np.isinf(value) else abs(values) > _HUGE
             values[where] = np.nan
             if np.isfinite(value):
                 suspects[float(str(value))] = where
-            if len(suspects) > 3:
-                break
     return suspects
 
 

@@ -61,6 +61,19 @@ def test_periods_classes_and_radii(events):
     }
 
 
+def test_a_period_beyond_the_file_is_warned_of(events):
+    with pytest.warns(GeosaeWarning, match="runs from 2018-12-28 to 2019-07-16.*2021-01-01"):
+        assert not zonal(HALVES, events, date="event_date", year=2021)["count"].any()
+
+
+def test_a_code_for_no_data_is_not_summed(tmp_path):
+    deaths = [*range(20), -99]
+    pd.DataFrame({"lon": 2.05, "lat": 9.1, "deaths": deaths}).to_csv(tmp_path / "a.csv")
+    with pytest.warns(GeosaeWarning) as caught:
+        table = zonal(HALVES, tmp_path / "a.csv", "sum", column="deaths")
+    assert table["deaths_sum"].tolist() == [190, 0] and "-99" in str(caught[0].message)
+
+
 def test_a_point_on_a_border_counts_once(tmp_path):
     _, subareas = country()
     corners = np.unique(shapely.get_coordinates(subareas.geometry), axis=0)

@@ -30,7 +30,15 @@ def tiles(folder, name="tile_{}_{}", values=VALUES):
     return folder
 
 
-def netcdf(path, times=(0,), units="days since 2019-01-01", calendar="standard", east=0, extra=()):
+def netcdf(
+    path,
+    times=(0,),
+    units="days since 2019-01-01",
+    calendar="standard",
+    east=0,
+    extra=(),
+    turn=False,
+):
     """Packed integers, with rows from south to north and no CRS."""
     with netCDF4.Dataset(path, "w") as file:
         axes = {"time": times, "lat": np.arange(10.25, 20, 0.5), "lon": np.arange(-9.75, 0, 0.5)}
@@ -43,9 +51,12 @@ def netcdf(path, times=(0,), units="days since 2019-01-01", calendar="standard",
             file[name].units = unit
         file["time"].calendar = calendar
         for name in ("rain", *extra):
-            variable = file.createVariable(name, "i2", tuple(axes), fill_value=-1)
+            order = ("time", "lon", "lat") if turn else tuple(axes)
+            variable = file.createVariable(name, "i2", order, fill_value=-1)
             variable.scale_factor, variable.add_offset, variable.units = 0.5, 0.0, "mm"
-            variable[:] = [VALUES[::-1] + step for step in range(len(times))]
+            variable[:] = [
+                (VALUES[::-1].T if turn else VALUES[::-1]) + step for step in range(len(times))
+            ]
     return path
 
 
@@ -69,6 +80,7 @@ FORMS = {
     "zip": lambda p: shutil.make_archive(p.with_name("z"), "zip", tiles(p.with_name("t"))),
     "netcdf": lambda plain: netcdf(plain.with_name("a.nc")),
     "netcdf 0 to 360": lambda plain: netcdf(plain.with_name("a.nc"), east=360),
+    "netcdf by longitude": lambda plain: netcdf(plain.with_name("a b.nc"), turn=True),
     "0 to 360": lambda p: write_raster(p.with_name("b.tif"), VALUES, **PLACE | {"west": 350}),
     "south up": lambda plain: write_raster(
         plain.with_name("é ü.TIF"),
@@ -221,3 +233,7 @@ def test_missing_and_damaged_files(tmp_path):
         for file in (path, virtual):
             with pytest.raises(InputError, match="cannot be read as a raster"):
                 zonal(zone, file)
+    for content, cause in ((b"", "empty"), (b"<HTML>", "web page"), (b"\xff\xfen", "byte-order")):
+        path.write_bytes(content)
+        with pytest.raises(InputError, match=cause):
+            zonal(zone, path)

@@ -43,6 +43,11 @@ def test_mask_and_alpha_bands(tmp_path):
     assert mean(write_raster(tmp_path / "alpha.tif", [values, shown], alpha="YES")) == 2
 
 
+def test_the_last_of_four_bands_of_bytes_is_no_alpha_band(tmp_path):
+    bands = np.array([[[1, 1, 3, 3]]] * 3 + [[[0, 0, 8, 8]]], np.uint8)
+    assert zonal(ROW, write_raster(tmp_path / "a.tif", bands)).iloc[0].tolist() == [2, 2, 2, 4]
+
+
 def test_large_counts_are_summed_in_double_precision(tmp_path):
     path = write_raster(tmp_path / "a.tif", np.array([[2**24, 1, 1, 1]], np.float32))
     assert zonal(ROW, path, "sum")["sum"].item() == 2**24 + 3
