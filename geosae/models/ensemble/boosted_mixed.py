@@ -55,7 +55,7 @@ class BoostedMixed(BlendEstimator):
     def _candidates(self, problem: Problem) -> dict[str, Candidate]:
         if fault := _fault(problem):
             raise InputError(f"The method {self.name!r} {fault}")
-        boosting = Boosting(self.rounds, self.max_depth, self.learning_rate)
+        boosting = Boosting(self.rounds, self.max_depth, self.learning_rate, head_start=0.5)
         return {"boosted trees": Candidate(boosting, 1.0)}
 
 

@@ -14,6 +14,10 @@ from geosae.models.problem import Floats
 Regression = Callable[[Singles], Floats]
 Learner = Callable[[Process, np.random.Generator], Regression]
 
+# The share of the effects' explanation that boosting accepts. With all of it, trees are slow to
+# learn covariates that vary smoothly in space, and spend their splits on noise.
+_DISCOUNT = 0.7
+
 
 @dataclass(frozen=True, eq=False)
 class _Kernel:
@@ -48,27 +52,34 @@ def forest(process: Process, rng: np.random.Generator) -> Regression:
     from geosae.models.trees.forest import ForestGrower, ForestShape
 
     scores, evidence = process.observations.points.scores, process.evidence
-    shape = ForestShape(trees=100, mtry=max(1, scores.shape[1] // 6), min_node_size=5)
+    shape = ForestShape(trees=100, mtry=max(1, scores.shape[1] // 3), min_node_size=12)
     weight = process.effects_precision.diagonal()
     return ForestGrower(scores, shape, weight).grow(evidence.value, rng).predict
 
 
 @dataclass(frozen=True)
 class Boosting:
-    """Boosted trees whose loss is the mixed model's own likelihood (Sigrist 2022).
+    """Boosted trees whose loss is the mixed model's likelihood (Sigrist 2022).
 
     The gradient is the residual less what the effects explain of it, over its sampling variance.
+    The trees start from the share `head_start` of the linear model's fit.
     """
 
     rounds: int = 100
     max_depth: int = 3
-    learning_rate: float = 0.08
+    learning_rate: float = 0.05
+    head_start: float = 0.0
 
     def __call__(self, process: Process, rng: np.random.Generator) -> Regression:
         import xgboost
 
-        precision = process.effects_precision / process.effects_precision.diagonal().mean()
-        curvature = precision.diagonal().copy()
+        scores, precision = process.observations.points.scores, process.effects_precision
+        curvature = precision.diagonal() / precision.diagonal().mean()
+        precision = _DISCOUNT * precision / precision.diagonal().mean()
+        np.fill_diagonal(precision, curvature)
+        start = linear(process, rng) if self.head_start else _nothing
+        target = process.evidence.value - self.head_start * start(scores)
+        target -= np.average(target, weights=curvature)
         settings = {
             "max_depth": self.max_depth,
             "eta": self.learning_rate,
@@ -82,15 +93,22 @@ class Boosting:
         }
 
         def objective(fitted: np.ndarray, _: object) -> tuple[Floats, Floats]:
-            return precision @ (fitted - process.evidence.value), curvature
+            return precision @ (fitted - target), curvature
 
-        data = xgboost.DMatrix(process.observations.points.scores, nthread=1)
-        return _Boosted(xgboost.train(settings, data, self.rounds, obj=objective))
+        data = xgboost.DMatrix(scores, nthread=1)
+        booster = xgboost.train(settings, data, self.rounds, obj=objective)
+        return _Boosted(booster, start, self.head_start)
 
 
 @dataclass(frozen=True)
 class _Boosted:
     booster: Any
+    start: Regression
+    head_start: float
 
     def __call__(self, scores: Singles) -> Floats:
-        return self.booster.inplace_predict(scores).astype(float)
+        return self.head_start * self.start(scores) + self.booster.inplace_predict(scores)
+
+
+def _nothing(scores: Singles) -> Floats:
+    return np.zeros(len(scores))

@@ -10,7 +10,7 @@ from geosae.models.ensemble.blend import Blend, Candidate
 from geosae.models.ensemble.description import describe, warn_of_weak_covariates
 from geosae.models.ensemble.intervals import intervals
 from geosae.models.problem import Floats, Problem
-from geosae.models.uncertainty import Uncertainty
+from geosae.models.uncertainty import DRAWS, Uncertainty
 
 _FIT, _DRAW, _EXPLAIN = range(1, 4)
 
@@ -19,7 +19,7 @@ _FIT, _DRAW, _EXPLAIN = range(1, 4)
 class BlendEstimator(Estimator):
     """Base of the estimators that blend regressions on subareas. They say which ones."""
 
-    bootstrap: int = 1000
+    bootstrap: int = DRAWS  # and never fewer, which would make percentile intervals too narrow
     area_means: bool = True
     region_effects: bool = True
 
@@ -50,7 +50,7 @@ class BlendEstimator(Estimator):
         """Percentile intervals from posterior draws, calibrated on held-out areas."""
         if not self.bootstrap:
             return None
-        return intervals(self.blend_, estimate, self.bootstrap, self.rng(_DRAW))
+        return intervals(self.blend_, estimate, max(self.bootstrap, DRAWS), self.rng(_DRAW))
 
     def summary(self) -> ModelSummary:
         """What was learnt, and how well it predicts held-out areas."""

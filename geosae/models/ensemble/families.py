@@ -15,6 +15,8 @@ from geosae.models.transforms import Transform
 _NODES = np.linspace(-6, 6, 41)
 _DAMPING = 0.8
 _LEAST_PRECISION = 0.01
+# A few places may be alike by chance. Of n, the variance is at least this over n of households'.
+_DOUBT = 4.0
 _QUANTILES = 400
 _FEWEST_DEVIATIONS = 100
 
@@ -46,7 +48,8 @@ class Rates:
             within = _within_variance(y, grouping)
             dispersion = within / max(float(np.mean(means * (1 - means))), within)
         between = means.var() - dispersion * spread * grouping.mean(grouping.share).mean()
-        scale = np.sqrt(np.clip(between / spread**2, 0.3 * dispersion, 3))
+        least = dispersion * max(0.3, _DOUBT * np.pi**2 / 3 / len(means))
+        scale = np.sqrt(min(max(between / spread**2, least), 3))
         return cls(float(special.logit(rate)), float(scale), dispersion)
 
     @property
@@ -116,7 +119,7 @@ class Amounts:
         z = transform.forward(y)
         means, within = grouping.mean(z), _within_variance(z, grouping)
         noise = within * grouping.mean(grouping.share).mean()
-        scale = float(np.sqrt(max(means.var() - noise, noise / 4)))
+        scale = float(np.sqrt(max(means.var() - noise, noise / 4, _DOUBT * within / len(means))))
         shape = special.ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES)
         if judge:
             ordered = np.sort(grouping.deviations(z)).repeat(_QUANTILES)

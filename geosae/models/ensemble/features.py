@@ -11,7 +11,7 @@ from geosae.models.problem import AREA_MEAN_SUFFIX, Floats, Ints, Problem
 
 Singles = NDArray[np.float32]
 
-ROWS_AT_ONCE = 2_048
+_ROWS_AT_ONCE = 512
 _KNOTS = 65
 _REFERENCE_ROWS = 20_000
 _FARTHEST_SCORE = 3.5
@@ -79,9 +79,13 @@ class Features:
     def scores(self, values: Floats) -> Singles:
         """The features on their common scale."""
         scores = np.empty(values.shape[::-1], np.float32)
-        for row, column, knots in zip(scores, values.T, self._knots, strict=True):
-            row[:] = np.interp(column, *knots)
+        for column in range(len(scores)):
+            scores[column] = self.score(column, values[:, column])
         return np.ascontiguousarray(scores.T)
+
+    def score(self, column: int, values: Floats) -> Floats:
+        """One feature on the common scale."""
+        return np.interp(values, *self._knots[column])
 
     def of_subareas(self, subareas: Ints) -> Points:
         """The given rows of the population."""
@@ -102,7 +106,7 @@ class Features:
 
 def blocks(rows: Ints) -> list[Ints]:
     """The rows in parts small enough that each one's covariances with a survey fit in memory."""
-    return np.array_split(rows, max(1, -(-len(rows) // ROWS_AT_ONCE)))
+    return np.array_split(rows, max(1, -(-len(rows) // _ROWS_AT_ONCE)))
 
 
 def _normal_scores(column: Floats) -> tuple[Floats, Floats]:

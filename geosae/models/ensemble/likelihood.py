@@ -31,9 +31,11 @@ PRIORS = {
     "linear": (0.3, 1.5),
     "curved": (0.2, 1.5),
 }
-_ROUGHNESS_SD, _RELEVANCE_SD, _AREA_MEANS_SD = 0.7, 1.0, 1.0
+# A cluster whose subarea is in doubt also differs from its features by this much more.
+_DISPLACED = 0.15
+_ROUGHNESS_SD, _RELEVANCE_SD, _AREA_MEANS_SD = 0.7, 1.5, 1.0
 _FARTHEST_SDS = 6.0
-_EVALUATIONS = 16
+_EVALUATIONS = 20
 _PROPAGATIONS = 2
 # Covariances are held in single precision, which a noise far smaller than this would not survive.
 _LEAST_NOISE = 1e-3
@@ -93,6 +95,8 @@ class Likelihood:
         self._is_area_mean = is_area_mean
         self._names = [*parts, "linear", "curved"]
         medians, spreads = np.array([PRIORS[name] for name in self._names]).T
+        doubt = 1 - points.links.power(2).sum(axis=1).mean()
+        medians[self._names.index("cluster")] += _DISPLACED * doubt
         # Whatever the data cannot have leaves its share of the variance to the rest.
         medians[-2:] *= [len(is_area_mean) > 0, len(is_area_mean) > 0 and curved]
         self._medians = medians / medians.sum()

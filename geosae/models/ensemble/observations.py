@@ -56,8 +56,11 @@ class Observations:
         sample, first = problem.sample, np.unique(grouping.group, return_index=True)[1]
         assert problem.links is not None and sample.place is not None
         direct = [grouping.mean(i.per_household(sample.y, sample.line)) for i in problem.indicators]
+        points = features.of_places(problem.links[sample.place[first]], sample.area[first])
+        for column in problem.own_columns:
+            points.scores[:, column] = grouping.mean(features.score(column, sample.x[:, column]))
         return cls(
-            points=features.of_places(problem.links[sample.place[first]], sample.area[first]),
+            points=points,
             cluster=_clusters(sample)[first],
             mean=grouping.mean(y),
             size=1 / grouping.mean(grouping.share),  # Kish's effective size

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from geosae.models.ensemble.covariance import INTERCEPT, RANGES, observed_correlations
-from geosae.models.ensemble.features import Features, Singles, blocks
+from geosae.models.ensemble.features import Features, Points, Singles, blocks
 from geosae.models.ensemble.process import Process
 from geosae.models.ensemble.representatives import Representatives
 from geosae.models.problem import Floats, Ints, Problem
@@ -19,6 +19,7 @@ from geosae.runtime.parallel import parallel_map
 
 _DRAWS_PER_TASK = 100
 _WAVES = 128
+_SIZE_POWER, _MOST_SMALLNESS = 0.3, 3.0
 
 
 class AreaErrors:
@@ -47,7 +48,7 @@ class AreaErrors:
         among = observed_correlations(process.observations)["subarea"].astype(float)
         self._root = linalg.cholesky(among + 1e-5 * np.eye(len(among)), lower=True)
         self._loadings = linalg.solve_triangular(self._root, shared.T, lower=True).T
-        concentration = problem.averaging @ problem.units.share
+        concentration = problem.averaging @ (problem.units.share * _smallness(problem, observed))
         self._unseen = np.sqrt(np.maximum(concentration - (self._loadings**2).sum(axis=1), 0))
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
@@ -90,6 +91,17 @@ class AreaErrors:
         loadings = rng.standard_normal((basis.shape[1], count))
         seen, rest = np.split(basis, [len(observations)])
         return seen @ loadings, self._averaging @ rest @ loadings
+
+
+def _smallness(problem: Problem, observed: Points) -> Floats:
+    """How much more a subarea's own effect varies than those of the sampled ones.
+
+    Means over fewer people vary more, by a power law (Smith 1938), and a survey that draws
+    subareas by their size sees too few small ones to show it.
+    """
+    size = problem.units.size + np.finfo(float).tiny
+    typical = np.median(observed.links @ size)
+    return np.clip(typical**_SIZE_POWER / size**_SIZE_POWER, 1, _MOST_SMALLNESS)
 
 
 def _by_group(group: Ints, count: int, rng: np.random.Generator) -> Floats:

@@ -21,7 +21,8 @@ FOLDS = 4
 # A sample's verdict on the candidates is noisy, so the usual weights count as this much evidence.
 _TRUST_IN_USUAL_WEIGHTS = 10.0
 _LOG_WIDENINGS = np.linspace(-1.5, 3, 91)
-_WIDENING_SD = 0.3
+# The prior is slower to narrow than to widen: sampled places are the easier ones to predict.
+_WIDENING_SD = np.where(_LOG_WIDENINGS < 0, 0.15, 0.3)
 
 
 @dataclass(frozen=True, eq=False)
