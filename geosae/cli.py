@@ -177,7 +177,7 @@ def simulate(
 ) -> None:
     """Compare methods on a population with a known truth."""
     with _reported(jobs, scheduler):
-        from geosae.evaluate.simulation.from_file import USUAL_METHODS, simulate_file
+        from geosae.pipeline.simulation import USUAL_METHODS, simulate_file
 
         simulation = simulate_file(
             population,

@@ -114,6 +114,12 @@ class MERF(Estimator):
         """The root MSE from the block bootstrap, and normal intervals."""
         if not self.bootstrap:
             return None
+        if unsampled := int((self.problem_.n == 0).sum()):
+            warn(
+                f"MERF's intervals for the {counted(unsampled, 'area')} with no sample assume that "
+                "these resemble the sampled ones, and are too narrow where they do not. With "
+                "subareas, the method 'auto' allows for this."
+            )
         errors = bootstrap_errors(self.generative(), self.bootstrap, self.seed_, "threads")
         return Uncertainty.from_errors(estimate, errors, self.problem_.bounds)
 

@@ -7,8 +7,8 @@ from scipy import stats
 
 import geosae
 from geosae import GeosaeWarning, InputError, OutputError, Population, XGBoost
-from geosae.evaluate.simulation.from_file import simulate_file
 from geosae.evaluate.simulation.scores import score
+from geosae.pipeline.simulation import simulate_file
 from tests.evaluate.simulation.cases import QUICK, households, population, subareas
 
 pytestmark = pytest.mark.filterwarnings("ignore::geosae.GeosaeWarning")

@@ -14,6 +14,7 @@ from tests.models.trees.cases import LINE, country, rmse
 
 QUICK = MERF(trees=50, mtry=2, bootstrap=0, corrections=2)
 COUNTRY = country(area_sd=1.0)
+pytestmark = pytest.mark.filterwarnings("ignore:MERF's intervals")
 
 
 def fit(problem, seed=0, **changes):
@@ -104,7 +105,8 @@ def test_weights_count_within_subareas():
 
 
 def test_a_share_stays_within_its_range():
-    spread = fit(COUNTRY.problem("poor"), bootstrap=5).uncertainty
+    with pytest.warns(GeosaeWarning, match="10 areas with no sample"):
+        spread = fit(COUNTRY.problem("poor"), bootstrap=5).uncertainty
     assert spread.lower.min() == 0 and spread.upper.max() <= 1
 
 

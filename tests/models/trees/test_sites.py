@@ -38,7 +38,7 @@ def test_long_lists_of_candidates_are_thinned_in_proportion():
     assert shares.max().to_numpy() == pytest.approx(0.8, abs=1 / 16)
 
 
-@pytest.mark.filterwarnings("ignore:Percentile intervals")
+@pytest.mark.filterwarnings("ignore:Percentile intervals", "ignore:MERF's intervals")
 @pytest.mark.parametrize("how", ["average", "candidates"])
 @pytest.mark.parametrize(
     "model",
