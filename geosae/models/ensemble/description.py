@@ -115,8 +115,8 @@ def _notes(blend: Blend) -> list[str]:
         notes.append("The survey is too small to check the intervals on held-out areas.")
     else:
         notes.append(
-            f"Standard errors are {np.exp(widening(blend)[0] / 2):.2f} times the model's own, to "
-            "match its errors in held-out areas net of sampling noise."
+            f"The model's part of each error is scaled by {np.exp(widening(blend)[0] / 2):.2f}, to "
+            "match the errors in held-out areas net of sampling noise."
         )
     if shifted := [i.name for i, s in zip(problem.indicators, blend.shifts, strict=True) if s]:
         notes.append(f"Moved towards the weighted survey's national figure: {listing(shifted)}.")

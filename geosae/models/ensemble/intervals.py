@@ -25,14 +25,15 @@ def widening(blend: Blend) -> tuple[float, float]:
 def intervals(blend: Blend, estimate: Floats, count: int, rng: np.random.Generator) -> Uncertainty:
     """Percentile intervals from `count` joint draws of all areas' true indicators."""
     problem = blend.problem
-    errors = AreaErrors(problem, blend.process, blend.features, blend.representatives).draw(
-        count, rng
-    )
-    variance = np.mean(errors**2, axis=0)
+    posterior = AreaErrors(problem, blend.process, blend.features, blend.representatives)
+    model, noise = posterior.draw(count, rng)
+    variance = np.mean((model + noise) ** 2, axis=0)
+    # Sampling noise is known. Only the model's part is in doubt, and held-out areas test it.
+    factor = rng.lognormal(*widening(blend), (count, 1)) * (1 + blend.novelty)
     # Where the blend departs from the process, one of the two is wrong by about that much.
     departure = problem.averaging @ (blend.level - blend.levels.of_process)
-    errors += departure * rng.standard_normal((count, 1))
-    errors *= np.sqrt(rng.lognormal(*widening(blend), (count, 1)) * (1 + blend.novelty))
+    errors = np.sqrt(factor) * model + noise + departure * rng.standard_normal((count, 1))
+    errors -= errors.mean(axis=0)
     draws = _indicator_draws(blend, estimate, errors, variance)
     return _reaching_the_ends(Uncertainty.from_draws(estimate, draws, problem.bounds), blend)
 

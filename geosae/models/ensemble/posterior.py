@@ -51,16 +51,17 @@ class AreaErrors:
         concentration = problem.averaging @ (problem.units.share * _smallness(problem, observed))
         self._unseen = np.sqrt(np.maximum(concentration - (self._loadings**2).sum(axis=1), 0))
 
-    def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        """Draws by areas."""
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Draws by areas: of the part that the model leaves open, and of the part due to noise."""
         counts = np.diff([*range(0, count, _DRAWS_PER_TASK), count])
         tasks = zip(counts, rng.spawn(len(counts)), strict=True)
-        return np.vstack(list(parallel_map(AreaErrors._draw, self, tasks, label="Intervals")))
+        model = np.vstack(list(parallel_map(AreaErrors._draw, self, tasks, label="Intervals")))
+        sd = np.sqrt(self._process.evidence.noise)
+        return model, rng.normal(0, sd, (count, len(sd))) @ self._prediction.T
 
     def _draw(self, task: tuple[int, np.random.Generator]) -> Floats:
         count, rng = task
-        noise = self._process.evidence.noise
-        surveyed = np.sqrt(noise)[:, None] * rng.standard_normal((len(noise), count))
+        surveyed = np.zeros((len(self._process.observations), count))
         truth = np.zeros((len(self._region), count))
         variances = self._process.covariance.variances | {"intercept": INTERCEPT}
         for name, variance in variances.items():

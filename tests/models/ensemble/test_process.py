@@ -70,7 +70,7 @@ def test_draws_have_the_posterior_covariance_between_areas(fitted):
     averaging = problem.averaging.toarray()
     expected = averaging @ dense_posterior(*fitted)[2] @ averaging.T
     errors = AreaErrors(problem, process, features, Representatives.of(problem))
-    found = np.cov(errors.draw(10_000, np.random.default_rng(0)).T)
+    found = np.cov(sum(errors.draw(10_000, np.random.default_rng(0))).T)
     sd = np.sqrt(expected.diagonal())
     np.testing.assert_allclose(found / np.outer(sd, sd), expected / np.outer(sd, sd), atol=0.06)
 
