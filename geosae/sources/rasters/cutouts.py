@@ -23,11 +23,13 @@ from geosae.sources.transfer.http import RefusedError
 from geosae.sources.transfer.links import Link
 from geosae.sources.transfer.remote_file import RangesRefusedError, RemoteFile
 from geosae.sources.transfer.store import Facts, Stored, require_connection, stored, stored_json
+from geosae.sources.transfer.turns import gdal_turn
 
 T = TypeVar("T")
 
 _VALUES_PER_PIECE = 4096**2
 _BLOCK = 512
+_GDAL_SETTINGS = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_NUM_THREADS": "1"}
 
 
 def cut_out(order: Order, extent: Extent, link: Link) -> list[Stored] | None:
@@ -129,7 +131,8 @@ class _Raster:
     @contextmanager
     def _opened(self, path: str, **how: Any) -> Iterator[Any]:
         with ExitStack() as stack:
-            stack.enter_context(rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"))
+            stack.enter_context(gdal_turn())
+            stack.enter_context(rasterio.Env(**_GDAL_SETTINGS))
             raster = stack.enter_context(rasterio.open(path, **how))
             if not raster.count:
                 raise SourceError(

@@ -12,6 +12,7 @@ from geosae.sources.access import current_access
 from geosae.sources.transfer.credentials import shown
 from geosae.sources.transfer.http import BadAnswerError, read_bytes
 from geosae.sources.transfer.links import Link
+from geosae.sources.transfer.turns import turn_lent
 
 _SMALLEST_REQUEST = 1 << 15
 _LARGEST_REQUEST = 1 << 23
@@ -93,7 +94,8 @@ class RemoteFile:
             return content
 
         headers = {"Range": f"bytes={start}-{start + length - 1}", "Accept-Encoding": "identity"}
-        return self.link.get(read, headers=headers)
+        with turn_lent():
+            return self.link.get(read, headers=headers)
 
     def _hold_to(self, version: tuple[int, str | None]) -> None:
         if self._version not in (None, version):

@@ -1,3 +1,6 @@
+import threading
+import time
+
 import numpy as np
 import pytest
 import rasterio
@@ -191,3 +194,25 @@ def test_a_file_that_is_no_raster_is_an_error(web, ranges):
     web.files[TRAVEL], web.ranges = b'{"message": "gone"}', ranges
     with pytest.raises(SourceError, match="cannot be read"):
         fetch_files("travel-time", SUBAREAS)
+
+
+def test_downloads_wait_for_the_network_together_but_run_gdal_in_turn(web, monkeypatch):
+    content, together = geotiff(NOISE, GRID), threading.Barrier(3)
+    writing, counts, write_piece = [], [], cutouts.write_piece
+
+    def serve(request):
+        if not request.headers["Range"].startswith("bytes=0-"):
+            together.wait(30)
+        return web.file_reply(request, content)
+
+    def write_slowly(*arguments, **options):
+        writing.append(1)
+        time.sleep(0.05)
+        counts.append(len(writing))
+        write_piece(*arguments, **options)
+        writing.pop()
+
+    web.services["https://data.chc.ucsb.edu/"] = serve
+    monkeypatch.setattr(cutouts, "write_piece", write_slowly)
+    fetch_files("chirps", SUBAREAS, *(month(2019, number) for number in (1, 2, 3)))
+    assert counts == [1, 1, 1]
