@@ -61,6 +61,13 @@ def _reaching_the_ends(uncertainty: Uncertainty, blend: Blend) -> Uncertainty:
     rate = np.average(observations.indicators, axis=0, weights=observations.weight)
     is_share = (bounds[0] == 0) & (bounds[1] == 1)
     edge = np.minimum(_EDGE * np.minimum(rate, 1 - rate), _WIDEST_EDGE)
-    lower = np.where(is_share & (uncertainty.lower < edge), 0.0, uncertainty.lower)
-    upper = np.where(is_share & (uncertainty.upper > 1 - edge), 1.0, uncertainty.upper)
+
+    def stretched(distance: Floats) -> Floats:
+        """From the end: none of it within one edge, and all of it beyond four."""
+        return np.clip((distance - edge) * 4 / 3, 0, distance)
+
+    lower = np.where(is_share, stretched(uncertainty.lower), uncertainty.lower)
+    upper = np.maximum(
+        np.where(is_share, 1 - stretched(1 - uncertainty.upper), -np.inf), uncertainty.upper
+    )
     return replace(uncertainty, lower=lower, upper=upper)

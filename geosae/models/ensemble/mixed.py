@@ -42,6 +42,7 @@ class MixedModels:
         self.fitted = self.regress(process.observations.points.scores)
         residuals = process.evidence.value[:, None] - self.fitted
         self.effect_weights = process.effects_precision @ residuals
+        self._bare_weights = process.effects_precision @ process.evidence.value
 
     def regress(self, scores: Singles) -> Floats:
         """Points by candidates, without effects."""
@@ -52,8 +53,7 @@ class MixedModels:
         process = self.process
         effects, features = process.between(points)
         between = effects + features
-        bare = process.effects_precision @ process.evidence.value
-        sums = effects @ np.column_stack([bare, self.effect_weights])
+        sums = effects @ np.column_stack([self._bare_weights, self.effect_weights])
         return Levels(
             by_candidate=self.regress(points.scores) + sums[:, 1:],
             of_effects=sums[:, 0],

@@ -26,6 +26,7 @@ class Process:
         self.precision = invert(prior, self.evidence.noise)[0]
         self.effects_precision = invert(effects, self.evidence.noise)[0]
         self.weights = self.precision @ self.evidence.value
+        self._single_precision = self.precision.astype(np.float32)
 
     def between(self, points: Points) -> tuple[Singles, Singles]:
         """Points' covariance with the observations, through effects and through features."""
@@ -35,6 +36,6 @@ class Process:
 
     def variance(self, points: Points, between: Singles) -> Floats:
         """Of the level of a new cluster at each point, from the sum of what `between` gave."""
-        explained = (between @ self.precision.astype(np.float32) * between).sum(axis=1, dtype=float)
+        explained = (between @ self._single_precision * between).sum(axis=1, dtype=float)
         prior = self.covariance.variance(self.covariance.embed(points.scores))
         return np.maximum(prior - explained, self.covariance.variances["cluster"])
