@@ -1,10 +1,12 @@
 """The executor for a Dask cluster."""
 
+import pickle
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 from geosae.errors import SourceError
 from geosae.runtime.extras import require
@@ -17,9 +19,23 @@ _TASKS_AHEAD_PER_THREAD = 3
 
 @dataclass(frozen=True)
 class _Parcel:
-    """Hides its content from Dask, which would search tuples and dicts for tasks."""
+    """Content that Dask neither searches for tasks nor unpacks. A worker unpacks it once."""
 
-    content: Any
+    packed: bytes
+
+    @classmethod
+    def of(cls, content: Any) -> Self:
+        return cls(require("cloudpickle", "dask").dumps(content))
+
+    @cached_property
+    def content(self) -> Any:
+        return pickle.loads(self.packed)
+
+    def __reduce__(self) -> tuple[type, tuple[bytes]]:
+        return _Parcel, (self.packed,)
+
+    def __sizeof__(self) -> int:
+        return len(self.packed)
 
 
 @dataclass(frozen=True)
@@ -32,12 +48,12 @@ class DaskExecutor:
         """Yield each item's result with its warnings."""
         distributed = require("distributed", "dask")
         # Submitted, not scattered: the scheduler can then restore it when a worker dies.
-        sent = self.client.submit(_unpack, _Parcel((task, shared)), pure=False)
+        sent = self.client.submit(_hold, _Parcel.of((task, shared)), pure=False)
         ahead = _TASKS_AHEAD_PER_THREAD * max(1, sum(self.client.nthreads().values()))
         pending: deque[Any] = deque()
         try:
             for item in items:
-                pending.append(self.client.submit(_run, sent, _Parcel(item), pure=False))
+                pending.append(self.client.submit(_run, sent, _Parcel.of(item), pure=False))
                 if len(pending) > ahead:
                     yield pending.popleft().result()
             while pending:
@@ -77,7 +93,7 @@ def connect(scheduler: Any) -> Iterator[DaskExecutor]:
         yield DaskExecutor(client)
 
 
-def _unpack(parcel: _Parcel) -> _Parcel:
+def _hold(parcel: _Parcel) -> _Parcel:
     return parcel
 
 

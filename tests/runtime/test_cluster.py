@@ -80,8 +80,7 @@ def test_large_inputs_travel_once_to_each_worker(client, tmp_path):
     with geosae.workers(scheduler=client):
         assert list(parallel_map(identity, Counted(tmp_path / "log"), range(40))) == list(range(40))
     receivers = (tmp_path / "log").read_text().split()
-    workers = [pid for pid in receivers if int(pid) != os.getpid()]
-    assert 1 <= len(workers) == len(set(workers))
+    assert 1 <= len(receivers) == len(set(receivers))
 
 
 def test_a_worker_killed_in_the_bootstrap_changes_nothing(client, tmp_path, monkeypatch):
