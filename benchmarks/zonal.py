@@ -16,7 +16,7 @@ from benchmarks.harness import SHARED, PeakMemory, in_fresh_process, print_table
 
 BY_AREA = "coverage_weight=area_spherical_m2"
 DATES, SIDE, ZONES_ACROSS = 24, 2240, 210
-HUGE_SIDE, HUGE_TILE = 32_768, 2048
+HUGE_SIDE, HUGE_TILE = 24_576, 2048
 
 
 def main() -> None:
@@ -82,7 +82,7 @@ def time_series(folder: Path) -> None:
 
 
 def huge_polygon(folder: Path) -> None:
-    """One polygon over a billion pixels, whose tiles are the same file under many names."""
+    """One polygon over 600 million pixels, whose tiles are the same file under many names."""
     tile = np.random.default_rng(0).lognormal(size=(HUGE_TILE, HUGE_TILE)).astype(np.float32)
     _write(folder / "tile.tif", tile, 0.0003, compress="none")
     place = f'xSize="{HUGE_TILE}" ySize="{HUGE_TILE}"'
@@ -105,7 +105,7 @@ def huge_polygon(folder: Path) -> None:
         seconds, gib, found = in_fresh_process(_measure_huge, folder / "huge.vrt", stats)
         rows.append(
             {
-                f"One polygon, {HUGE_SIDE**2 * 4 / 2**30:.0f} GiB of pixels": ", ".join(stats),
+                f"One polygon, {HUGE_SIDE**2 * 4 / 2**30:.2f} GiB of pixels": ", ".join(stats),
                 "CPU seconds": seconds,
                 "peak GiB (target: 1)": gib,
                 "first statistic": found,

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from geosae.errors import InputError
+from geosae.features.columns import units_of
 from geosae.features.context import ContextSettings, Surroundings
 from geosae.features.gaps import GapFiller
 from geosae.features.measure import Ground, content_key, measure
@@ -115,13 +116,14 @@ class _Builder:
 
     def add_feature(self, feature: Feature, table: pd.DataFrame, months: pd.Series) -> None:
         source = feature.catalog or listing(feature.path or ["the boundaries"], most=3)
+        units = units_of(table)
         if not len(table.columns) or len(empty := table.columns[table.isna().all()]):
             raise InputError(
                 f"{feature.title}: {source} gives no value in any subarea"
                 f"{f' for {listing(empty, 5)}' if len(table.columns) else ''}. Check that it has "
                 "data for this country and period, and its nodata, valid_range, mask and where."
             )
-        for name, unit in table.attrs["units"].items():
+        for name, unit in units.items():
             record = {"feature": feature.name, "source": source, "unit": unit}
             if name in table:
                 column = pd.Series(table[name].to_numpy(), copy=False)
@@ -133,7 +135,7 @@ class _Builder:
             self.by_month[name] = monthly.apply(lambda column: self.filler.fill(column)[0])
             self._add(name, (monthly * months).sum(axis=1, skipna=False), record)
             self.filled[name] = (self.by_month[name] * months).sum(axis=1)
-        self._report_gaps(feature, list(table.attrs["units"]))
+        self._report_gaps(feature, list(units))
 
     def add_context(self, context: ContextSettings) -> None:
         names = [

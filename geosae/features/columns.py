@@ -1,5 +1,6 @@
 """Covariates as they are gathered: named columns with units."""
 
+import json
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -31,5 +32,10 @@ def as_table(columns: Iterable[Column], name: str, source: str) -> pd.DataFrame:
             )
         values[key], units[covariate] = column.values, column.unit
     table = pd.DataFrame(values, copy=False)
-    table.attrs["units"] = units
+    table.attrs["units"] = json.dumps(units)  # as text, since pandas copies attrs with each column
     return table
+
+
+def units_of(table: pd.DataFrame) -> dict[str, str]:
+    """The covariates of a table from `as_table`, in order, each with its unit."""
+    return json.loads(table.attrs["units"])

@@ -19,7 +19,7 @@ from geosae.runtime.cache import digest, file_digest
 from geosae.runtime.notices import listing, warn
 
 # Raise this whenever the same inputs would give other covariates, so that old ones are not reused.
-METHOD_VERSION = 1
+METHOD_VERSION = 2
 
 _PLACES: dict = {"path": True, "weights": True, "mask": {"path"}}
 

@@ -25,7 +25,8 @@ def read_ready(feature: Feature) -> pd.DataFrame:
     wanted = feature.columns or list(table.columns.drop(key))
     wanted = wanted if isinstance(wanted, dict) else {name: name for name in wanted}
     columns = {
-        slug(label): table[find_column(table, name, source)] for label, name in wanted.items()
+        slug(label): table[name if name in table else find_column(table, name, source)]
+        for label, name in wanted.items()
     }
     for label, column in columns.items():
         columns[label] = as_ids(column) if _is_text(column) else as_numbers(column, source)

@@ -86,7 +86,8 @@ def _blocks(zones: Ints, first: Ints, last: Ints, shape: tuple[int, int]) -> lis
         corner[1, member] + nth // across[member],
     )
     block = row * (column.max(initial=0) + 1) + column
-    order = np.argsort(block, kind="stable")
+    # Zones go row by row within a block, so that neighbours find their pixels in the CPU's cache.
+    order = np.argsort(block * (last.max(initial=0) + 1) + first[1, member], kind="stable")
     starts = np.flatnonzero(np.diff(block[order], prepend=-1))
     found = []
     for entries in np.split(order, starts)[1:]:

@@ -119,7 +119,7 @@ def _settle_split_zones(
                 tally[name][place] = found
         if not open_:
             return
-        groups *= 2
+        groups *= 4
         brackets = {int(rows[place]): bracket for place, bracket in open_.items()}
         (again,) = _one_pass(zones, rows[list(open_)], [layer], method, brackets, groups)
         sketches = {place: again.sketches[nth] for nth, place in enumerate(open_)}
@@ -139,15 +139,17 @@ def _one_pass(
             mosaics[mosaic.grid].append((place, mosaic))
     overlays = [overlay for overlay in (method.mask, method.weights) if overlay]
     refinements = {grid: max((o.refinement(grid) for o in overlays), default=1) for grid in mosaics}
-    tasks, blocks_of_zone = [], np.zeros(len(zones), int)
+    tasks, blocks_of_zone = [], {grid: np.zeros(len(zones), int) for grid in mosaics}
     for grid, on_grid in mosaics.items():
         shape = block_shape(on_grid[0][1].tiles[0].band, refinements[grid], len(on_grid))
         for block in plan_blocks(grid, shape, zones.rings_in(grid.wkt)[1], rows):
-            blocks_of_zone[block.zones] += 1
+            blocks_of_zone[grid][block.zones] += 1
             step = max(_VALUES_PER_TASK // len(block.zones), 1)
             every = range(len(on_grid))
             tasks += [_Task(grid, block, every[start : start + step]) for start in every[::step]]
-    split = blocks_of_zone > 1
+    split = np.zeros(len(zones), bool)
+    for grids in {tuple(mosaic.grid for mosaic in layer.mosaics) for layer in layers}:
+        split |= sum(blocks_of_zone[grid] for grid in grids) > 1
     split[list(brackets)] = True
     rings = {grid.wkt: zones.rings_in(grid.wkt)[0] for grid in mosaics}
     job = _Job(method, rings, dict(mosaics), refinements, split, brackets, groups)

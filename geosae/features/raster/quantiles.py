@@ -33,15 +33,13 @@ def quantiles_by_zone(first: Ints, values: Floats, weights: Floats, levels: Floa
 
 def sketch(values: Floats, weights: Floats, bracket: Bracket | None, most: int) -> Sketch:
     """At most about `most` groups. Values outside the bracket become infinite."""
-    if bracket:
-        values = np.where(values < bracket[0], -np.inf, values)
-        values[values > bracket[1]] = np.inf
-    distinct, group = np.unique(values, return_inverse=True)
-    starts = np.arange(0, len(distinct), -(-len(distinct) // most))
-    # The first and last values stay alone, as they may be the infinities.
-    starts = np.unique(np.r_[starts, 1, len(distinct) - 1].clip(max=len(distinct) - 1))
-    totals = (np.add.reduceat(np.bincount(group, each), starts) for each in (weights, None))
-    return np.array([distinct[starts], distinct[np.r_[starts[1:] - 1, -1]], *totals])
+    low, high = bracket or (-np.inf, np.inf)
+    distinct = np.unique(values[(values >= low) & (values <= high)] if bracket else values)
+    step = max(-(-len(distinct) // most), 1)
+    lasts = distinct[(np.arange(0, len(distinct), step) + step - 1).clip(max=len(distinct) - 1)]
+    lows, highs = np.r_[-np.inf, distinct[::step], np.inf], np.r_[-np.inf, lasts, np.inf]
+    groups = np.vstack([lows, highs, _totals(values, weights, distinct[::step].copy(), low, high)])
+    return groups[:, groups[3] > 0]
 
 
 def settle(groups: Sketch, level: float) -> float | Bracket:
@@ -56,6 +54,25 @@ def settle(groups: Sketch, level: float) -> float | Bracket:
     # One known value further out on each side keeps the neighbours that are interpolated between.
     below, above = np.searchsorted(known, [low, high]) + np.array([-2, 2])
     return known[max(below, 0)], known[min(above, len(known) - 1)]
+
+
+@njit(cache=True, nogil=True)
+def _totals(values: Floats, weights: Floats, lows: Floats, low: float, high: float) -> Floats:
+    """The weight and the pixels below `low`, in each group from its value in `lows`, and above."""
+    totals = np.zeros((2, len(lows) + 2))
+    for i, value in enumerate(values):
+        if value < low or value > high:
+            group = 0 if value < low else len(lows) + 1
+        else:
+            # A binary search with no branch to mispredict.
+            group, left = 1, len(lows)
+            while left > 1:
+                half = left >> 1
+                group += half * (lows[np.uint64(group - 1 + half)] <= value)
+                left -= half
+        totals[0, group] += weights[i]
+        totals[1, group] += 1
+    return totals
 
 
 @njit(cache=True, nogil=True)

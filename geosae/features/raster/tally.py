@@ -98,6 +98,8 @@ def add_quantiles(
     for place in np.flatnonzero(split & (np.diff(first) > 0)):
         own = slice(first[place], first[place + 1])
         tally.sketches[place].append(sketch(found[own], weights[own], brackets[place], groups))
+    if split.all():
+        return
     whole = np.repeat(~split, np.diff(first))
     first = np.r_[0, np.cumsum(np.diff(first) * ~split)]
     rows = quantiles_by_zone(first, found[whole], weights[whole], np.array([*levels.values()]))

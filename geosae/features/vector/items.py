@@ -107,7 +107,9 @@ class Items:
         return pd.concat(frames, ignore_index=True) if len(frames) > 1 else frames[0]
 
     def _column(self, name: str) -> pd.Series:
-        return self.frame[find_column(self.frame, name, self.source)]
+        return self.frame[
+            name if name in self.frame else find_column(self.frame, name, self.source)
+        ]
 
     def _as_numbers(self, column: pd.Series) -> NDArray[np.float64]:
         numbers = as_numbers(column, self.source)

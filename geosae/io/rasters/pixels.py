@@ -72,7 +72,8 @@ class Reader(ExitStack):
                 doubts[-1].where[part.within(box)] = where
             if part == box and len(mosaic.tiles) == 1:
                 return Pixels(values, doubts)
-            whole = np.full(box.shape, np.nan) if whole is None else whole
+            whole = np.full(box.shape, np.nan, np.float32) if whole is None else whole
+            whole = whole.astype(np.result_type(whole, values), copy=False)
             target = whole[part.within(box)]
             np.copyto(target, values, where=np.isnan(target))
         return Pixels(np.full(box.shape, np.nan) if whole is None else whole, doubts)
