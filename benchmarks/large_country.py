@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from rasterio.windows import Window
 from scipy import ndimage
 
+from geosae.survey.displacement import Displacement
+
 Floats = NDArray[np.float64]
 
 SHAPE = (1000, 820)  # pixels of about 1 km
@@ -74,6 +76,7 @@ def write_large_country(folder: Path) -> None:
     gpd.GeoDataFrame({"class": classes}, geometry=roads, crs=4326).to_file(folder / "roads.gpkg")
 
     pixel, position = _homes(rng, people, CLUSTERS)
+    position += Displacement.parse("dhs").draw(np.zeros(CLUSTERS, bool), rng) / 1000 * DEGREES
     welfare = (0.15 * np.log(people / 50) + 0.25 * wealth + 0.1 * green).ravel()[pixel]
     clusters = pd.DataFrame(position, columns=["lon", "lat"]).assign(cluster=range(CLUSTERS))
     households = clusters.loc[clusters.index.repeat(12)]

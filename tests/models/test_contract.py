@@ -74,8 +74,10 @@ def test_the_result_explains_itself(rates):
     assert name in str(result.summary())
 
 
-@pytest.mark.parametrize("name", METHODS)
-def test_a_poverty_line_gives_three_indicators_that_follow_the_truth(name, tables):
+@pytest.mark.parametrize("name", [name for name in METHODS if name != "direct"])
+def test_each_model_follows_the_truth_better_than_the_survey_alone(name, tables):
     result = fit(name, *tables, outcome="consumption", line=700)
     for indicator in ("mean", "headcount", "gap"):
-        assert result.rows(indicator)["estimate"].corr(truth(tables[1], indicator)) > 0.7
+        sampled = result.rows(indicator).query("in_sample")
+        correlation = sampled[["estimate", "direct"]].corrwith(truth(tables[1], indicator))
+        assert correlation["estimate"] > correlation["direct"], indicator

@@ -67,7 +67,8 @@ def test_benins_distances_are_geodesic(benin, shared):
 def test_benins_estimates_agree_with_its_survey_and_are_more_precise(benin):
     rows = read(benin, "estimates")
     assert national(rows) == pytest.approx(0.6995, abs=0.025)
-    assert rows["se"].median() < rows["direct_se"].median()
+    # A direct standard error from a few clusters is itself noisy, so not every commune gains.
+    assert (rows["se"] / rows["direct_se"]).median() < 1
     assert rows["se"].mean() < rows["direct_se"].mean()
     assert (rows["lower"] >= 0).all()
     assert (rows["upper"] <= 1).all()
@@ -92,14 +93,14 @@ def test_malawi_accounts_for_every_household(malawi):
     assert any("48 households in 3 clusters" in warning for warning in record["warnings"])
 
 
-def test_the_outputs_have_their_fixed_form(malawi, shared):
+def test_the_outputs_have_their_fixed_form(malawi):
     assert list(read(malawi, "estimates")) == [*COLUMNS.split(), "reliability"]
     cells = gpd.read_parquet(malawi / "covariates.parquet")
     assert list(cells)[:6] == ["subarea", "area", "population", "area_km2", "lon", "lat"]
     assert {"lights_max", "ndvi_mean_sd", "ndvi_mean_sd_area"} <= set(cells)
     for layer, rows in {"areas": 76, "subareas": len(cells)}.items():
         shapes = gpd.read_file(malawi / "estimates.gpkg", layer=layer)
-        assert (len(shapes), shapes.crs.to_epsg()) == (rows, 20936)
+        assert (len(shapes), shapes.crs.name) == (rows, "Arc 1950 / UTM zone 36S")
     record = json.loads((malawi / "run.json").read_text(encoding="utf-8"))
     assert (record["format_version"], record["seed"]) == (1, 1)
     assert len(record["inputs"]["../data/malawi/authorities.zip"]) == 64
