@@ -37,7 +37,7 @@ class World:
         x = rng.normal(size=(len(area), 2))
         x = (x if self.census else x[subarea]) + rng.normal(0, 0.3, (self.areas, 2))[area]
         y = self._outcome(x, area, subarea, rng)
-        members = rng.integers(1, 9, len(y)) if self.weighted else np.ones(len(y))
+        members = rng.integers(1, 9, len(y)).astype(float) if self.weighted else np.ones(len(y))
         table = pd.DataFrame(
             {"area": area + 1000, "subarea": subarea, "a": x[:, 0], "b": x[:, 1], "y": y}
         ).assign(members=members)

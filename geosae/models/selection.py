@@ -120,7 +120,7 @@ class _Search:
 
     def _fits(self, subset: Subset) -> bool:
         """Whether enough rows and areas are left to estimate the variances."""
-        areas = np.count_nonzero(self.problem.n)
+        areas = int(np.count_nonzero(self.problem.n))
         return bool(
             len(subset) <= np.ceil((self.independent_rows - self.fixed - 1) / _ROWS_PER_COVARIATE)
             and self.of_areas[subset].sum() <= max(areas - self.fixed, 0) / _ROWS_PER_COVARIATE
@@ -196,7 +196,7 @@ def _total_variance(x: Floats, y: Floats, sampling: Floats | None) -> Floats:
     def deviance(log_variance: float) -> float:
         variance = sampling + np.exp(log_variance)
         whitened = np.column_stack([x, y]) / np.sqrt(variance)[:, None]
-        diagonal = np.abs(np.linalg.qr(whitened, mode="r").diagonal())
+        diagonal = np.abs(np.diag(np.linalg.qr(whitened, mode="r")))
         return np.log(variance).sum() + 2 * np.log(diagonal[:-1]).sum() + diagonal[-1] ** 2
 
     top = np.log(2 * y.var())

@@ -43,7 +43,9 @@ def data():
 def test_streaming_changes_nothing(data, tmp_path, estimator, folders):
     sample, everyone = data
     path = tmp_path / "census"
-    everyone.to_parquet(path, **({"partition_cols": ["area"]} if folders else {}))
+    everyone.to_parquet(
+        path, **({"partition_cols": ["area"]} if folders else {"row_group_size": 1000})
+    )
     indicators = ["mean", "headcount"] + ([] if isinstance(estimator, FayHerriot) else ["gini"])
     expected, _ = fit(*tables(sample, everyone, **ROLES), estimator, indicators)
     streamed, warnings = fit(*tables(sample, path, **ROLES), estimator, indicators)
@@ -71,7 +73,7 @@ def test_a_small_file_is_loaded(data, tmp_path, monkeypatch):
     ],
 )
 def test_every_row_is_checked(data, tmp_path, column, value, message):
-    everyone = data[1].copy()
+    everyone = data[1].fillna({"a": 0, "roof": "tin"})
     everyone.loc[3007, column] = value
     everyone.to_parquet(tmp_path / "census.parquet")
     with pytest.raises(InputError, match=message):

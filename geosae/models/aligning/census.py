@@ -77,20 +77,15 @@ class ParquetTable:
 
     def read(self, where: ds.Expression | None = None) -> Table:
         """All rows, or those that meet a condition."""
-        rows = self.dataset.to_table(self.columns, where, batch_readahead=1, fragment_readahead=1)
-        return Table(rows.to_pandas(ignore_metadata=True, self_destruct=True), self.source)
+        rows = pa.concat_tables(self._row_groups(self.columns, where))
+        return Table(rows.to_pandas(ignore_metadata=True), self.source)
 
     def batches(self, names: Sequence[str] | None = None) -> Iterator[Table]:
         """All rows, as they are stored."""
         columns = [find_column(self.columns, name, self.source) for name in names or self.columns]
         start = 0
-        for batch in self.dataset.to_batches(
-            list(dict.fromkeys(columns)),
-            batch_size=_BATCH_ROWS,
-            batch_readahead=1,
-            fragment_readahead=1,
-        ):
-            if len(batch):
+        for group in self._row_groups(list(dict.fromkeys(columns))):
+            for batch in filter(len, group.to_batches(_BATCH_ROWS)):
                 source = f"{self.source}, after row {start:,}" if start else self.source
                 yield Table(batch.to_pandas(ignore_metadata=True), source)
                 start += len(batch)
@@ -106,6 +101,15 @@ class ParquetTable:
         kind = self.dataset.schema.field(find_column(self.columns, name, self.source)).type
         checks = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean
         return any(check(kind) for check in checks)
+
+    def _row_groups(
+        self, columns: list[str], where: ds.Expression | None = None
+    ) -> Iterator[pa.Table]:
+        # Arrow's own scan of a whole data set reads ahead without limit.
+        schema = self.dataset.schema
+        for file in self.dataset.get_fragments(where):
+            for group in file.split_by_row_group(where, schema):
+                yield group.to_table(schema, columns, where, use_threads=False)
 
 
 @dataclass(frozen=True, eq=False)

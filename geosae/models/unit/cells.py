@@ -43,7 +43,7 @@ class Cells(Rows):
     def by_area(self, values: Floats, areas: int) -> Floats:
         """Areas by indicators, from the indicators of each cell."""
         sums = [np.bincount(self.area, self.share * column, areas) for column in values]
-        return np.reshape(sums, (len(values), areas)).T
+        return np.array(sums, float).reshape(len(values), areas).T
 
     def condensed(self, predictor: Floats, others: Sequence[Floats] = ()) -> Self:
         """Merge the cells of an area and group that agree, to the nearest unit, in all measures."""
@@ -60,7 +60,8 @@ class Cells(Rows):
         return self._merged(cell)
 
     def _merged(self, cell: Ints) -> Self:
-        share = np.bincount(cell, self.share)
+        amounts = self.share, self.household_noise, self.group_noise
+        share, of_households, of_groups = (np.bincount(cell, a).astype(float) for a in amounts)
         inhabited = np.flatnonzero(share)
         member = np.empty(len(share), np.intp)
         member[cell] = np.arange(len(cell))
@@ -72,8 +73,8 @@ class Cells(Rows):
             group=self.group[member[inhabited]],
             line=None if self.line is None else (averaging @ self.line)[inhabited],
             share=share[inhabited],
-            household_noise=np.bincount(cell, self.household_noise)[inhabited],
-            group_noise=np.bincount(cell, self.group_noise)[inhabited],
+            household_noise=of_households[inhabited],
+            group_noise=of_groups[inhabited],
         )
 
 

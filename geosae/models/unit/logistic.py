@@ -74,7 +74,7 @@ class LogisticFitter:
             chance, slope = self._outside_groups(model)
             left = y - chance[self.row]
             sides = [
-                (np.bincount(self.row, w) * slope, np.bincount(self.row, w * left))
+                (np.bincount(self.row, w) * slope, np.bincount(self.row, w * left).astype(float))
                 for w in (np.ones(len(y)), weight)
             ]
             model.fit.coefficients[:] += calibration(self.rows.x, *sides)

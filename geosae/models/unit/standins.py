@@ -59,7 +59,7 @@ class StandIns:
     def mix(self, of_cells: Floats, own: Floats, rng: np.random.Generator) -> Floats:
         """Standardised group effects, from a draw for each cell and one for each stand-in."""
         draws = rng.standard_normal(len(self.people))[self.area], of_cells[self.cell], own
-        return sum(weight * draw for weight, draw in zip(self.mixture, draws, strict=True))
+        return (self.mixture * np.array(draws)).sum(axis=0)
 
     def measure(self, indicators: Sequence[Indicator], family: Family, latent: Floats) -> Floats:
         """Areas by indicators, from each stand-in's predictor plus error."""
