@@ -14,8 +14,8 @@ import shapely
 
 from benchmarks.harness import print_table, scratch, timed
 from geosae.errors import GeosaeWarning
-from geosae.io.tables import read_table
-from geosae.io.vectors import read_vector
+from geosae.io.tables.reading import read_table
+from geosae.io.vectors.reading import read_vector
 
 ROWS, BUILDINGS = 900_000, 1_000_000
 COUNTRY = gpd.GeoSeries([shapely.box(2, 7, 3, 9)], crs=4326)

@@ -23,9 +23,9 @@ from geosae.features.context import ContextSettings
 from geosae.features.population import PopulationSettings
 from geosae.features.recipe import Feature, Kilometres, OneOrMore
 from geosae.geometry.subareas import MAX_CELLS
-from geosae.io.areas import AreaSettings
 from geosae.io.options import Encoding, TableOptions
 from geosae.io.toml import read_toml
+from geosae.io.vectors.areas import AreaSettings
 from geosae.models.base import Estimator
 from geosae.models.benchmarking import BenchmarkSettings
 from geosae.models.registry import configure, estimator_class

@@ -9,20 +9,20 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import pandas as pd
 
 from geosae.errors import InputError
-from geosae.evaluate.diagnosis import Diagnosis
+from geosae.evaluate.diagnostics.diagnosis import Diagnosis
+from geosae.evaluate.diagnostics.reference import align_reference
 from geosae.evaluate.measures import Measure, measures_of
-from geosae.evaluate.reference import align_reference
 from geosae.evaluate.settings import DiagnosticSettings
 from geosae.evaluate.table import estimates_table
-from geosae.io.columns import find_column
+from geosae.io.values.columns import find_column
 from geosae.models.aggregation import Grouping
 from geosae.models.base import Estimator
 from geosae.models.direct import direct_estimates
 from geosae.models.estimates import Estimates
+from geosae.report.files.saved import read_saved
 from geosae.report.grouping import group_table
 from geosae.report.reference_file import read_reference
 from geosae.report.run import Run
-from geosae.report.saved import read_saved
 from geosae.report.summary import Summary, heading, preview, summarise
 from geosae.runtime.notices import listing, suggestion, warn
 
@@ -166,7 +166,7 @@ class Result(Run):
 
     def to_geodataframe(self, layer: Literal["areas", "subareas"] = "areas") -> "gpd.GeoDataFrame":
         """A layer of estimates.gpkg: a row per area or subarea, in the boundaries' own CRS."""
-        from geosae.report.gis import area_layer, subarea_layer
+        from geosae.report.files.gis import area_layer, subarea_layer
 
         if layer not in ("areas", "subareas"):
             raise InputError(f"There is no layer {layer!r}. Give 'areas' or 'subareas'.")
@@ -189,7 +189,7 @@ class Result(Run):
         ax
             The matplotlib axes to draw on. By default, those of a new figure.
         """
-        from geosae.report.maps import plot
+        from geosae.report.figures.maps import plot
 
         return plot(self, self._measure(indicator), ax)
 

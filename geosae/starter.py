@@ -11,8 +11,6 @@ import geopandas as gpd
 import pandas as pd
 
 from geosae.errors import InputError, OutputError
-from geosae.io.coordinates import guess_coordinates
-from geosae.io.crs import stated_crs
 from geosae.io.guessing import (
     guess_area,
     guess_ids,
@@ -22,11 +20,13 @@ from geosae.io.guessing import (
     guess_roles,
     guess_year,
 )
-from geosae.io.ids import fold
-from geosae.io.joining import join_tables
-from geosae.io.labels import attach_labels, labels_in
-from geosae.io.tables import read_table
-from geosae.io.vectors import holds_shapes, polygon_layers, read_vector
+from geosae.io.tables.joining import join_tables
+from geosae.io.tables.reading import read_table
+from geosae.io.values.coordinates import guess_coordinates
+from geosae.io.values.ids import fold
+from geosae.io.values.labels import attach_labels, labels_in
+from geosae.io.vectors.crs import stated_crs
+from geosae.io.vectors.reading import holds_shapes, polygon_layers, read_vector
 from geosae.runtime.notices import collect_warnings, listing, warn
 
 _STAND_IN_YEAR = 2020

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import geosae
-from geosae.evaluate import cross_validation
-from geosae.report.saved import write_saved
+from geosae.evaluate.diagnostics import cross_validation
+from geosae.report.files.saved import write_saved
 from tests.report.cases import Shrunk, fit, located, make_areas, make_cells, make_households
 
 

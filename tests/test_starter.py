@@ -2,8 +2,8 @@ import pandas as pd
 import pytest
 
 from geosae.errors import InputError
-from geosae.io.areas import AreaSettings, read_areas
 from geosae.io.toml import read_toml
+from geosae.io.vectors.areas import AreaSettings, read_areas
 from geosae.starter import write_starter
 from geosae.survey.loading import SurveySettings, load_survey
 from tests.io.forms import communes, with_warnings

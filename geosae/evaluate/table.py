@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from geosae.evaluate.diagnostics.reliability import grade
 from geosae.evaluate.measures import Measure
-from geosae.evaluate.reliability import grade
 from geosae.evaluate.settings import DiagnosticSettings
 from geosae.models.direct import DirectEstimates
 from geosae.models.estimates import Estimates

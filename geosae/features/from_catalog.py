@@ -24,9 +24,9 @@ from geosae.features.catalog_orders import (
 from geosae.features.check import check_recipe
 from geosae.features.population import PopulationSettings
 from geosae.features.recipe import Feature
-from geosae.io.columns import matching_columns
 from geosae.io.rasters.files import find_files
-from geosae.io.tables import read_table
+from geosae.io.tables.reading import read_table
+from geosae.io.values.columns import matching_columns
 from geosae.runtime.notices import listing, warn
 from geosae.sources.catalog.presets import preset_features
 from geosae.sources.earthengine.shares import covariates_of

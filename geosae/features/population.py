@@ -10,7 +10,7 @@ import shapely
 from pydantic import Field, model_validator
 
 from geosae.errors import InputError
-from geosae.features.arrays import Floats
+from geosae.features.arrays import Floats, sums_by
 from geosae.features.files import family, input_files
 from geosae.features.measure import content_key, refuse
 from geosae.features.raster.blocks import reaching
@@ -22,8 +22,8 @@ from geosae.features.vector.feature import VectorFeature
 from geosae.features.vector.items import fill_codes
 from geosae.features.zones import Zones
 from geosae.geometry.projection import WGS84, reproject
+from geosae.io.options import TableOptions
 from geosae.io.rasters.options import Band, OneOrMore
-from geosae.io.tables import TableOptions
 from geosae.runtime.cache import cached_table
 from geosae.runtime.notices import counted, listing, warn
 
@@ -173,7 +173,8 @@ def _from_shapes(settings: PopulationSettings, zones: Zones) -> tuple[Floats, fl
     source = vector.items.source
     if vector.kind == "points":
         stray = np.setdiff1d(np.flatnonzero(counts), vector.homes.item)
-        x, y = reproject(*(degrees[stray] for degrees in vector.positions), WGS84, zones.crs)
+        lon, lat = vector.positions
+        x, y = reproject(lon[stray], lat[stray], WGS84, zones.crs)
         point, zone = zones.tree.query_nearest(
             shapely.points(x, y), max_distance=1000 * settings.nearest, all_matches=False
         )
@@ -186,10 +187,10 @@ def _from_shapes(settings: PopulationSettings, zones: Zones) -> tuple[Floats, fl
     else:
         # A polygon that is mostly inside is of this country, whose coast it draws another way.
         pieces, sizes = vector.overlaps
-        inside = np.bincount(pieces.item, pieces.size, len(counts))
+        inside = sums_by(pieces.item, pieces.size, len(counts))
         land = np.where(inside > 0.5 * sizes, inside, sizes)[pieces.item]
         by_area = people.sum()
-        people = np.bincount(pieces.zone, counts[pieces.item] * pieces.size / land, len(zones))
+        people = sums_by(pieces.zone, counts[pieces.item] * pieces.size / land, len(zones))
         if (moved := people.sum() - by_area) > _NOTABLE_SHARE * people.sum():
             warn(
                 f"{source}: polygons that lie mostly inside the boundaries keep all their people "
@@ -201,4 +202,4 @@ def _from_shapes(settings: PopulationSettings, zones: Zones) -> tuple[Floats, fl
             f"{source}: {outside:,.0f} of its {counts.sum():,.0f} people live outside the "
             "boundaries, and are left out."
         )
-    return people.astype(float), counts.sum()
+    return people, counts.sum()

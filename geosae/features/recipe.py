@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from geosae.io.options import TableOptions
 from geosae.io.rasters.options import (
     Band,
     Condition,
@@ -15,7 +16,6 @@ from geosae.io.rasters.options import (
     Value,
     Values,
 )
-from geosae.io.tables import TableOptions
 from geosae.runtime.settings import InputPath
 
 RasterKind = Literal["continuous", "count", "categorical"]

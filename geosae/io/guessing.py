@@ -9,11 +9,11 @@ import geopandas as gpd
 import pandas as pd
 
 from geosae.errors import InputError
-from geosae.io.areas import name_columns, region_columns
-from geosae.io.columns import as_dates, as_numbers, as_outcome, as_urban, matching_columns
-from geosae.io.dhs import dhs_meaning
-from geosae.io.ids import as_ids, fold, match_ids
-from geosae.io.joining import DHS_CLUSTER
+from geosae.io.tables.dhs import dhs_meaning
+from geosae.io.tables.joining import DHS_CLUSTER
+from geosae.io.values.columns import as_dates, as_numbers, as_outcome, as_urban, matching_columns
+from geosae.io.values.ids import as_ids, fold, match_ids
+from geosae.io.vectors.areas import name_columns, region_columns
 
 _WELFARE = "cons|exp|welfare|income|depense|revenu|ingreso|gasto|renda|despesa"
 # Patterns for folded names, the likeliest first.

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from geosae.errors import InputError
-from geosae.io.ids import as_ids, match_ids
+from geosae.io.values.ids import as_ids, match_ids
 from geosae.models.direct import row_weights
 from geosae.models.estimates import Estimates
 from geosae.models.problem import Floats, Ints, Problem, Units

@@ -8,7 +8,7 @@ import pandas as pd
 from pydantic import Field, FiniteFloat
 
 from geosae.errors import InputError
-from geosae.io.ids import match_ids
+from geosae.io.values.ids import match_ids
 from geosae.models.adjustment import Kind, adjust
 from geosae.models.aggregation import additive_columns, averaging_matrix, group_areas
 from geosae.models.direct import direct_estimates

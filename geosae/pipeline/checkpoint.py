@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 from geosae.errors import InputError
-from geosae.report.saved import write_saved
+from geosae.report.files.saved import write_saved
 from geosae.result import Result, load
 from geosae.runtime.cache import atomic_file, cache_folder, digest
 

@@ -6,7 +6,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from geosae.io.ids import match_ids
+from geosae.io.values.ids import match_ids
 from geosae.models.data import Population
 from geosae.pipeline.geography import Geography
 from geosae.pipeline.inputs import Inputs

@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.dataset
 
 from geosae.errors import InputError
-from geosae.io.columns import find_columns
-from geosae.io.ids import as_ids
-from geosae.io.tables import read_table
+from geosae.io.tables.reading import read_table
+from geosae.io.values.columns import find_columns
+from geosae.io.values.ids import as_ids
 from geosae.models.data import Population
 from geosae.project import PopulationTable
 from geosae.runtime.notices import suggestion

@@ -5,8 +5,8 @@ from dataclasses import replace
 import pandas as pd
 
 from geosae.errors import InputError
-from geosae.io.columns import matching_columns
-from geosae.io.ids import as_ids, match_ids
+from geosae.io.values.columns import matching_columns
+from geosae.io.values.ids import as_ids, match_ids
 from geosae.models.data import Population
 from geosae.pipeline.inputs import Inputs
 from geosae.pipeline.ready_population import distinct_areas

@@ -6,7 +6,7 @@ import geopandas as gpd
 import pandas as pd
 
 from geosae.geometry.shapes import neighbour_pairs
-from geosae.io.columns import find_columns
+from geosae.io.values.columns import find_columns
 from geosae.models.assets import asset_index
 from geosae.models.data import Population, Survey
 from geosae.pipeline.inputs import Inputs

@@ -4,8 +4,8 @@ import geopandas as gpd
 import pandas as pd
 
 from geosae.errors import InputError
-from geosae.io.columns import find_column
-from geosae.io.ids import as_ids, match_ids
+from geosae.io.values.columns import find_column
+from geosae.io.values.ids import as_ids, match_ids
 from geosae.runtime.notices import counted, listing, warn
 
 _SOURCE = "the boundaries"

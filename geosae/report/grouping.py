@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from geosae.errors import InputError
-from geosae.evaluate.diagnosis import Diagnosis
-from geosae.evaluate.reliability import grade
+from geosae.evaluate.diagnostics.diagnosis import Diagnosis
+from geosae.evaluate.diagnostics.reliability import grade
 from geosae.evaluate.table import estimates_table
 from geosae.models.aggregation import Grouping, aggregate, assign_groups
 from geosae.models.direct import direct_estimates

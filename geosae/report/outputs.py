@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 from pydantic import Field
 
-from geosae.report.record import record_of, write_record
+from geosae.report.files.record import record_of, write_record
+from geosae.report.files.saved import FILE_NAME, write_saved
+from geosae.report.files.tables import warn_of_formulas, write_csv, write_stata
 from geosae.report.run import Run, covariate_names
-from geosae.report.saved import FILE_NAME, write_saved
-from geosae.report.tables import warn_of_formulas, write_csv, write_stata
 from geosae.runtime.notices import collect_warnings, listing, warn
 from geosae.runtime.settings import Settings
 
@@ -40,8 +40,8 @@ def write_outputs(
     linked_survey: pd.DataFrame | None = None,
 ) -> list[str]:
     """Write every file of a run into `folder`, and name all that the folder then holds."""
+    from geosae.report.files.workbook import write_workbook
     from geosae.report.page import write_report
-    from geosae.report.workbook import write_workbook
 
     settings = settings or OutputSettings()
     folder.mkdir(parents=True, exist_ok=True)
@@ -59,7 +59,7 @@ def write_outputs(
     # The files that list warnings come last, so that they hold those of the others.
     run = replace(run, warnings=list(dict.fromkeys([*run.warnings, *raised])))
     if run.areas is not None and settings.maps:
-        from geosae.report.maps import write_maps
+        from geosae.report.figures.maps import write_maps
 
         write_maps(run, folder, settings.maps)
     if settings.workbook:
@@ -101,7 +101,7 @@ def _named(run: Run, settings: OutputSettings) -> Run:
 
 
 def _write_subareas(subareas: "gpd.GeoDataFrame", folder: Path, settings: OutputSettings) -> None:
-    from geosae.report.gis import write_geoparquet
+    from geosae.report.files.gis import write_geoparquet
 
     table = pd.DataFrame(subareas).drop(columns=subareas.geometry.name)
     write_csv(table, folder / "covariates.csv")
@@ -109,7 +109,7 @@ def _write_subareas(subareas: "gpd.GeoDataFrame", folder: Path, settings: Output
     if "stata" in settings.formats:
         write_stata(table, folder / "covariates.dta")
     if "geotiff" in settings.formats:
-        from geosae.report.raster import write_geotiff
+        from geosae.report.files.raster import write_geotiff
 
         bands = table.filter(["population", *covariate_names(table)]).select_dtypes("number")
         sums = {name for name in bands if name.endswith(_ADDED_UP)}
@@ -121,7 +121,7 @@ def _write_layers(run: Run, folder: Path, settings: OutputSettings) -> None:
         if unmet := [name for name in settings.formats if name != "stata"]:
             warn(f"Did not write {listing(unmet)}: add boundaries with `with_boundaries` first.")
         return
-    from geosae.report import gis
+    from geosae.report.files import gis
 
     gis.write_geopackage(run, folder / "estimates.gpkg")
     if "geojson" in settings.formats:
@@ -135,7 +135,7 @@ def _write_layers(run: Run, folder: Path, settings: OutputSettings) -> None:
     if run.subareas is None:
         warn("Did not write estimates.tif: only a project file's run has a grid of subareas.")
         return
-    from geosae.report.raster import write_geotiff
+    from geosae.report.files.raster import write_geotiff
 
     bands = run.by_subarea().drop(columns=["subarea", "area"])
     write_geotiff(run.subareas, bands, {"population"}, "population", folder / "estimates.tif")

@@ -3,12 +3,12 @@
 import pandas as pd
 
 from geosae.evaluate.settings import ReferenceSettings
-from geosae.io.columns import find_column
+from geosae.io.values.columns import find_column
 
 
 def read_reference(settings: ReferenceSettings) -> pd.DataFrame:
     """The values of a project file's reference, by area id, with indicators' names as columns."""
-    from geosae.io.tables import read_table
+    from geosae.io.tables.reading import read_table
 
     source, wanted = settings.path.name, [settings.id, *settings.columns.values()]
     table = read_table(settings.path, settings, ids=[settings.id], expected=wanted)

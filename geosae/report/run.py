@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 import pandas as pd
 
-from geosae.evaluate.checks import Diagnostics
+from geosae.evaluate.diagnostics.checks import Diagnostics
+from geosae.evaluate.diagnostics.reference import compare_with_reference
 from geosae.evaluate.measures import Measure
 from geosae.evaluate.ranking import count_people, rank_areas
-from geosae.evaluate.reference import compare_with_reference
 from geosae.evaluate.settings import DiagnosticSettings
 from geosae.models.aggregation import combine
 from geosae.models.problem import Floats, Ints
@@ -19,7 +19,7 @@ from geosae.models.uncertainty import Uncertainty
 if TYPE_CHECKING:
     import geopandas as gpd
 
-    from geosae.report.shapes import Outline
+    from geosae.report.figures.shapes import Outline
 
 SUBAREA_COLUMNS = ("subarea", "area", "population", "area_km2", "lon", "lat")
 _INTERVAL_COLUMNS = ["estimate", "se", "lower", "upper"]
@@ -133,7 +133,7 @@ class Run:
         """The areas as they are drawn; None without boundaries."""
         if self.areas is None:
             return None
-        from geosae.report.shapes import outline_of
+        from geosae.report.figures.shapes import outline_of
 
         shapes = self.areas.set_index("area").geometry.reindex(self.labels.index)
         return outline_of(shapes, self.labels.get("region"))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from geosae.evaluate.checks import Check
+from geosae.evaluate.diagnostics.checks import Check
 from geosae.evaluate.measures import Measure
 from geosae.evaluate.ranking import overall
 from geosae.report.run import Run

@@ -7,7 +7,7 @@ import geopandas as gpd
 import shapely
 
 from geosae.errors import InputError
-from geosae.io.ids import fold
+from geosae.io.values.ids import fold
 from geosae.runtime.notices import suggestion
 from geosae.sources.extent import Extent
 from geosae.sources.orders import place_order

@@ -9,7 +9,7 @@ import shapely
 
 from geosae.errors import InputError
 from geosae.geometry.projection import WGS84, reproject
-from geosae.io.ids import match_ids
+from geosae.io.values.ids import match_ids
 from geosae.runtime.notices import counted, listing, warn
 from geosae.survey.candidates import Link, Territory
 from geosae.survey.displacement import Displacement

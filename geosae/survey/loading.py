@@ -10,7 +10,12 @@ import pandas as pd
 from pyproj import Transformer
 
 from geosae.errors import InputError
-from geosae.io.columns import (
+from geosae.io.problems import Problems
+from geosae.io.tables.dhs import dhs_meaning, is_of_members
+from geosae.io.tables.joining import DHS_CLUSTER, join_tables
+from geosae.io.tables.missing import without_labelled_codes, without_odd_codes
+from geosae.io.tables.reading import read_table
+from geosae.io.values.columns import (
     as_codes,
     as_dates,
     as_numbers,
@@ -22,15 +27,10 @@ from geosae.io.columns import (
     find_columns,
     matching_columns,
 )
-from geosae.io.crs import WGS84, settle_crs
-from geosae.io.dhs import dhs_meaning, is_of_members
-from geosae.io.joining import DHS_CLUSTER, join_tables
-from geosae.io.labels import attach_labels, labels_in
-from geosae.io.missing import without_labelled_codes, without_odd_codes
-from geosae.io.problems import Problems
-from geosae.io.table_shapes import read_positions
-from geosae.io.tables import read_table
-from geosae.io.vectors import holds_shapes, read_vector
+from geosae.io.values.labels import attach_labels, labels_in
+from geosae.io.vectors.crs import WGS84, settle_crs
+from geosae.io.vectors.reading import holds_shapes, read_vector
+from geosae.io.vectors.table_shapes import read_positions
 from geosae.runtime.notices import warn
 from geosae.survey.settings import ID_ROLES, ROLES, SurveySettings
 

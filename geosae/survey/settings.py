@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
-from geosae.io.answers import Codes
 from geosae.io.options import TableOptions
+from geosae.io.values.answers import Codes
 from geosae.runtime.settings import InputPath
 
 ID_ROLES = ("cluster", "strata", "area", "subarea")

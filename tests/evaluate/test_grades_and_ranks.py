@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import geosae
+from geosae.evaluate.diagnostics.reliability import grade
 from geosae.evaluate.measures import Measure
 from geosae.evaluate.ranking import rank_areas
-from geosae.evaluate.reliability import grade
 from geosae.evaluate.settings import DiagnosticSettings
 
 RATE = Measure("headcount", "Poverty rate", "rate", "high", True, 1)

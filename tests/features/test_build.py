@@ -11,12 +11,12 @@ from pyproj import Geod
 from geosae import GeosaeWarning, InputError
 from geosae.features import build
 from geosae.features.build import build_covariates, interview_covariates
-from geosae.features.check import check_feature
+from geosae.features.check import check_feature, check_recipe
 from geosae.features.context import ContextSettings
 from geosae.features.population import PopulationSettings
 from geosae.features.recipe import Feature
 from geosae.geometry.subareas import grid_subareas, on_the_ground
-from geosae.io.areas import AreaSettings, read_areas
+from geosae.io.vectors.areas import AreaSettings, read_areas
 from tests.features.cases import country, write_raster
 
 AREAS, SUBAREAS = country()
@@ -120,6 +120,20 @@ def test_a_raster_that_misses_the_country(tmp_path, people):
         build_covariates(SUBAREAS, [feature], people)
     with pytest.raises(InputError, match=r"x\.tif does not overlap the boundaries"):
         check_feature(feature, AREAS)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"kind": "continuous", "stats": "maen"}, "Did you mean 'mean'"),
+        ({"kind": "continuous", "over_time": "anomaly"}, "years of the normal"),
+        ({"kind": "lines", "stats": "count"}, "lines have no statistic"),
+        ({"kind": "points", "scale": 2}, "scale would have no effect"),
+    ],
+)
+def test_a_recipe_is_checked_without_its_files(keys, message):
+    with pytest.raises(InputError, match=message):
+        check_recipe(Feature(catalog="not-fetched", **keys))
 
 
 def test_two_features_cannot_share_a_column(people, lights):

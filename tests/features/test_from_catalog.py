@@ -16,7 +16,7 @@ from geosae.features.from_catalog import check_catalog_feature, expand_presets, 
 from geosae.features.population import PopulationSettings
 from geosae.features.recipe import Feature
 from geosae.geometry.subareas import grid_subareas, on_the_ground
-from geosae.io.areas import AreaSettings, read_areas
+from geosae.io.vectors.areas import AreaSettings, read_areas
 from geosae.runtime.notices import collect_warnings
 from geosae.sources.access import access
 from geosae.sources.catalog.files import load_catalog

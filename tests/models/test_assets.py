@@ -50,7 +50,7 @@ def test_order_and_units_do_not_matter(homes, order, power):
 
 
 def test_labelled_codes_are_read_by_their_labels(homes, tmp_path):
-    from geosae.io.tables import read_table
+    from geosae.io.tables.reading import read_table
 
     coded = homes.assign(radio=pd.Categorical(homes["radio"], ["Yes", "no"]))
     coded.to_stata(tmp_path / "homes.dta", write_index=False)

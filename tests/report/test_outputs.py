@@ -12,10 +12,10 @@ from PIL import Image
 from pyarrow import csv
 
 import geosae
-from geosae.report import tables
-from geosae.report.colours import classify, estimate_classes
+from geosae.report.figures.colours import classify, estimate_classes
+from geosae.report.files import tables
+from geosae.report.files.provenance import shareable
 from geosae.report.outputs import OutputSettings, write_covariates
-from geosae.report.provenance import shareable
 from tests.report.cases import AWKWARD_NAMES, fit
 
 COLUMNS = "area indicator method estimate se lower upper cv direct direct_se n population"

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from pyproj import Transformer
 
 from geosae.errors import InputError
-from geosae.io.ids import match_ids
 from geosae.io.toml import read_toml
+from geosae.io.values.ids import match_ids
 from geosae.survey.displacement import Displacement
 from geosae.survey.loading import SurveySettings, load_survey
 from tests.io.forms import communes, with_warnings

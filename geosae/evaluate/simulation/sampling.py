@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from geosae.errors import InputError
-from geosae.io.columns import as_numbers, as_outcome, find_column
-from geosae.io.ids import as_ids
+from geosae.io.values.columns import as_numbers, as_outcome, find_column
+from geosae.io.values.ids import as_ids
 from geosae.models.data import Population, Survey
 from geosae.models.indicators import Indicator
 from geosae.models.problem import Floats, Ints

@@ -16,14 +16,14 @@ from geosae.features.periods import Period
 from geosae.features.recipe import VECTOR_KINDS, Feature
 from geosae.geometry.projection import equal_area_crs, project
 from geosae.geometry.shapes import polygonal, valid
-from geosae.io.columns import as_numbers, find_column
-from geosae.io.dates import as_dates
-from geosae.io.ids import as_ids
-from geosae.io.missing import odd_codes, without_odd_codes
 from geosae.io.rasters.files import find_files, natural_key
 from geosae.io.rasters.layers import slug
 from geosae.io.rasters.options import Condition, Value
-from geosae.io.vectors import read_vector
+from geosae.io.tables.missing import odd_codes, without_odd_codes
+from geosae.io.values.columns import as_numbers, find_column
+from geosae.io.values.dates import as_dates
+from geosae.io.values.ids import as_ids
+from geosae.io.vectors.reading import read_vector
 from geosae.runtime.notices import counted, listing, suggestion, warn
 
 Rows = NDArray[np.bool_]
@@ -154,13 +154,13 @@ class Items:
         shapes = frame.geometry.to_numpy()
         dimensions = shapely.get_dimensions(shapes)
         present = [VECTOR_KINDS[dimension] for dimension in np.unique(dimensions)]
-        kind = self.feature.kind
-        if kind is None and len(present) > 1:
+        stated: str | None = "lines" if self.feature.outline else self.feature.kind
+        if stated is None and len(present) > 1:
             raise InputError(
                 f"{self.source} mixes {' and '.join(present)}. Say how to measure them with "
                 f'`kind`, such as kind = "{present[0]}".'
             )
-        kind = "lines" if self.feature.outline else kind or (present or _implied(self.feature))[0]
+        kind = stated or (present[0] if present else _implied(self.feature))
         if (unfit := dimensions < VECTOR_KINDS.index(kind)).any():
             if unfit.all():
                 raise InputError(f"{self.source} holds {present[0]}, not {kind}. Change `kind`.")
@@ -184,12 +184,12 @@ def fill_codes(numbers: NDArray[np.float64]) -> list[int]:
     return [code for code in odd_codes(numbers) if not 0 < code < 9999] if possible else []
 
 
-def _implied(feature: Feature) -> list[str]:
+def _implied(feature: Feature) -> str:
     """The kind of a file with no rows, from what is asked of it."""
     stats = set(feature.stats or ())
     if stats & {"area", "share", "mean_size"}:
-        return ["polygons"]
-    return ["lines" if "length" in stats else "points"]
+        return "polygons"
+    return "lines" if "length" in stats else "points"
 
 
 def _is_pattern(name: str) -> bool:

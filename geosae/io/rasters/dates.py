@@ -8,7 +8,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from geosae.errors import InputError
-from geosae.io.dates import month_number
+from geosae.io.values.dates import month_number
 
 _YEAR = r"(?P<year>(?:19|20)\d\d)"
 _WORD = r"(?<![^\W\d_])(?P<word>[^\W\d_]{3,10})(?![^\W\d_])"

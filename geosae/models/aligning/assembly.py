@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from geosae.errors import InputError
-from geosae.io.columns import matching_columns
+from geosae.io.values.columns import matching_columns
 from geosae.models.aligning import covariates as coding
 from geosae.models.aligning import rows
 from geosae.models.aligning.census import Census, ParquetTable

@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.dataset as ds
 
 from geosae.errors import InputError
-from geosae.io.columns import find_column
-from geosae.io.ids import as_ids
+from geosae.io.values.columns import find_column
+from geosae.io.values.ids import as_ids
 from geosae.models.aligning.covariates import (
     AreaMeans,
     Covariate,

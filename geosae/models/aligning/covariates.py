@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from geosae.io.ids import as_ids, match_ids
+from geosae.io.values.ids import as_ids, match_ids
 from geosae.models.aligning.table import Table
 from geosae.models.problem import Floats, Ints
 from geosae.runtime.notices import counted, listing, warn

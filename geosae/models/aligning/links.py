@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from geosae.errors import InputError
-from geosae.io.ids import as_ids, match_ids
+from geosae.io.values.ids import as_ids, match_ids
 from geosae.models.aligning.table import Table
 from geosae.models.data import Population, Survey
 from geosae.models.problem import Ints, Problem

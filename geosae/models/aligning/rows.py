@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from geosae.io.columns import find_column
-from geosae.io.ids import match_ids
+from geosae.io.values.columns import find_column
+from geosae.io.values.ids import match_ids
 from geosae.models.aligning.table import Table
 from geosae.models.data import Population, Survey
 from geosae.models.problem import Floats, Ints, Sample, Units

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from geosae.errors import InputError
-from geosae.io.columns import as_outcome
-from geosae.io.ids import as_ids, match_ids
+from geosae.io.values.columns import as_outcome
+from geosae.io.values.ids import as_ids, match_ids
 from geosae.models.aligning.lines import survey_lines
 from geosae.models.aligning.table import SURVEY, Table
 from geosae.models.data import Survey

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from geosae.errors import InputError
-from geosae.io.columns import as_numbers, examples, find_column
-from geosae.io.ids import as_ids
+from geosae.io.values.columns import as_numbers, examples, find_column
+from geosae.io.values.ids import as_ids
 from geosae.models.problem import Floats, Ints
 
 SURVEY, POPULATION = "the survey", "the population"

@@ -1,0 +1,1 @@
+"""The checks of a fitted model. `diagnosis` runs them all."""

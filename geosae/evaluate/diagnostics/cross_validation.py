@@ -1,0 +1,88 @@
+"""Cross-validation by blocks of areas: how well an area is predicted without its own sample."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from geosae.evaluate.diagnostics.checks import Check, answered, judge, skipped
+from geosae.evaluate.measures import Measure
+from geosae.models.base import Estimator
+from geosae.models.problem import Floats, Ints, Problem
+from geosae.runtime.notices import collect_warnings, counted
+from geosae.runtime.parallel import parallel_map, workers
+
+FEWEST_AREAS = 8
+_FOLD_STREAM = 2_000
+_LARGE_BYTES = 150_000_000
+_LITTLE_SKILL, _WORSE_THAN_NOTHING = 0.1, -0.5
+
+
+def predict_held_out(problem: Problem, model: Estimator, folds: int) -> Floats:
+    """Areas by indicators, each from a fit, selection included, that saw none of its sample."""
+    sampled = model.rng(_FOLD_STREAM).permutation(np.flatnonzero(problem.n))
+    blocks = np.array_split(sampled, min(folds, len(sampled)))
+    shared = problem, replace(model, bootstrap=0), model.seed_
+    held_out = np.full((len(problem.areas), len(problem.indicators)), np.nan)
+    # Each fit copies the population's covariates, so large ones take turns.
+    with workers(jobs=1 if problem.units.x.nbytes > _LARGE_BYTES else None):
+        fits = parallel_map(_predict_block, shared, blocks, kind="processes", label="Validating")
+        for block, predicted in zip(blocks, fits, strict=True):
+            held_out[block] = predicted
+    return held_out
+
+
+def _predict_block(shared: tuple[Problem, Estimator, int], block: Ints) -> Floats:
+    problem, model, seed = shared
+    rest = problem.with_rows(~np.isin(problem.sample.area, block))
+    # Warnings about part of the survey say nothing about the result.
+    with collect_warnings(forward=False):
+        return replace(model).fit(rest, seed).predict()[block]
+
+
+def check_held_out(rows: pd.DataFrame, measure: Measure) -> Check:
+    """Compare `held_out` with `direct`, whose sampling variance is in `variance`."""
+    rows = rows.dropna(subset=["held_out", "direct"])
+    held_out, direct, count = rows["held_out"], rows["direct"], len(rows)
+    if count < FEWEST_AREAS or direct.nunique() == 1:
+        reason = "Too few sampled areas differ in their direct estimates."
+        return skipped("cross_validation", reason, measure.name)
+    # Noisy direct estimates count for less, as in a random-effects meta-analysis.
+    noise = rows["variance"].fillna(0.0)
+    weight = 1 / (noise + max(direct.var() - noise.mean(), direct.var() / 10))
+    others = (weight @ direct - weight * direct) / (weight.sum() - weight)
+    error, baseline = (np.average((direct - p) ** 2, weights=weight) for p in (held_out, others))
+    skill = 1 - error / baseline
+    ceiling = float(np.clip(1 - np.average(noise, weights=weight) / baseline, 0, 1))
+    varies = held_out.nunique() > 1
+    pearson = stats.pearsonr(held_out, direct).statistic if varies else 0.0
+    spearman = stats.spearmanr(held_out, direct).statistic if varies else 0.0
+    if skill > 0.005:
+        outcome = f"explains {skill:.0%} of the differences between their direct estimates"
+    else:
+        outcome = "predicts their direct estimates no better than the overall average does"
+    verdict = (
+        f"With each of {counted(count, 'sampled area')} left out of the fit, the model {outcome} "
+        f"(correlation {pearson:z.2f})."
+    )
+    if 0 < ceiling <= skill:
+        verdict += " That is about as much as their sampling noise allows."
+    elif ceiling < 0.995:
+        verdict += f" Given their sampling noise, a perfect model would reach about {ceiling:.0%}."
+    return answered(
+        "cross_validation",
+        judge(warning=skill < _LITTLE_SKILL, fail=skill < _WORSE_THAN_NOTHING),
+        verdict,
+        "Estimates for areas with little or no sample say little about those areas. Do not rank "
+        "them. Add covariates that bear on the outcome, or use fewer if the fit looked good.",
+        {
+            "areas": count,
+            "r2": skill,
+            "attainable_r2": ceiling,
+            "pearson": pearson,
+            "spearman": spearman,
+            "mean_absolute_error": (held_out - direct).abs().mean(),
+        },
+        measure.name,
+    )

@@ -1,0 +1,1 @@
+"""Tables: CSV, spreadsheets and the files of statistical packages."""

@@ -1,0 +1,160 @@
+"""Ids as text, and matching them across the ways in which programs spell them."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import pandas as pd
+
+from geosae.io.values.labels import labels_of
+from geosae.runtime.notices import listing, warn
+
+_WHOLE_NUMBER = re.compile(r"0*(\d+)(?:[.,]0*)?")
+_WORD = re.compile(r"\d+(?:[^\w\s]\d+|[ _]\d+)*|[^\W\d_]+")
+_EXACT_FLOATS = 2**53
+
+
+def fold(text: object) -> str:
+    """Text without case, accents, spacing or punctuation, for comparing names.
+
+    Marks between digits stay, since 1-12 and 11-2 are different codes.
+
+    >>> fold(" Sèmè-Kpodji "), fold("1-12")
+    ('semekpodji', '1-12')
+    """
+    letters = unicodedata.normalize("NFKD", str(text)).casefold()
+    # Only Latin accents go: in other scripts a combining mark is a vowel.
+    letters = re.sub("[\u0300-\u036f\u02bb\u02bc]", "", letters)
+    return "".join(_WORD.findall(letters)) if letters.isascii() else _without_marks(letters)
+
+
+def _without_marks(text: str) -> str:
+    def between_digits(place: int) -> bool:
+        return place > 0 and text[place - 1].isdigit() and text[place + 1 : place + 2].isdigit()
+
+    return "".join(
+        letter
+        for place, letter in enumerate(text)
+        if unicodedata.category(letter)[0] in "LMN" or between_digits(place)
+    )
+
+
+def as_ids(values: pd.Series) -> pd.Series:
+    """Ids as text. Whole numbers lose their ".0", text keeps its zeros, and blanks are missing.
+
+    >>> as_ids(pd.Series([10101.0, None])).tolist()
+    ['10101', nan]
+    """
+    codes, distinct = pd.factorize(values)
+    if isinstance(distinct, pd.CategoricalIndex):
+        distinct = distinct.astype(distinct.categories.dtype)
+    return _spread(_spell(distinct), codes, values)
+
+
+def _spell(distinct: pd.Index) -> pd.Series:
+    if pd.api.types.is_float_dtype(distinct):
+        numbers = distinct.to_numpy(dtype=float)
+        if ((np.abs(numbers) < _EXACT_FLOATS) & (numbers == np.round(numbers))).all():
+            distinct = pd.Index(numbers.astype(np.int64))
+    if pd.api.types.is_integer_dtype(distinct):
+        return pd.Series(distinct).astype("int64[pyarrow]").astype("string[pyarrow]")
+    if distinct.inferred_type != "string":
+        distinct = pd.Index([_spell_one(value) for value in distinct.to_numpy()], dtype=object)
+    text = pd.Series(distinct, dtype="string[pyarrow]").str.strip()
+    text = text.mask(text == "")
+    # macOS stores an accent apart from its letter.
+    if (apart := text.str.contains("[\u0300-\u036f]", na=False)).any():
+        text[apart] = text[apart].str.normalize("NFC")
+    # A program that held the codes as floats ends every one with ".0".
+    if text.str.endswith(".0").all() and text.str.fullmatch(r"-?\d+\.0").all():
+        return text.str.removesuffix(".0")
+    return text
+
+
+def _spell_one(value: object) -> str:
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _spread(distinct: pd.Series, codes: np.ndarray, like: pd.Series) -> pd.Series:
+    text = distinct.astype(pd.StringDtype("pyarrow", na_value=np.nan)).array
+    result = pd.Series(text.take(codes, allow_fill=True), index=like.index, name=like.name)
+    result.attrs = like.attrs
+    return result
+
+
+def match_ids(
+    values: pd.Series, known: Iterable[str], names: Iterable[str] | None = None
+) -> pd.Series:
+    """The known id that each value means, or missing where it means none or several.
+
+    Values match across case, accents, spacing and lost leading zeros. A labelled Stata or SPSS
+    column matches by its labels where they fit better than its codes. `names` gives a second
+    spelling of each known id, for a table that holds names instead of codes.
+
+    >>> match_ids(pd.Series([101.0, 7]), ["0101", "0102"]).tolist()
+    ['0101', nan]
+    >>> match_ids(pd.Series(["SEME KPODJI"]), ["Sèmè-Kpodji"]).tolist()
+    ['Sèmè-Kpodji']
+    """
+    codes, uniques = pd.factorize(as_ids(values))
+    distinct = pd.Series(uniques)
+    ids = pd.Series(known if isinstance(known, pd.Series | pd.Index) else list(known))
+    ids = ids.reset_index(drop=True).astype("string[pyarrow]")
+    spellings = [distinct]
+    if labels := labels_of(values):
+        spellings.append(distinct.map(labels))
+    targets = [ids] if names is None else [ids, as_ids(pd.Series(list(names)))]
+    readings = [_match(text, target, ids) for text in spellings for target in targets]
+    best = max(readings, key=lambda reading: reading.count())
+    _warn_of_conflicts(distinct, best, readings, labels)
+    return _spread(best, codes, values)
+
+
+def _match(distinct: pd.Series, target: pd.Series, ids: pd.Series) -> pd.Series:
+    pairs = pd.DataFrame({"target": target, "id": ids}).dropna().drop_duplicates()
+    exact = pairs.drop_duplicates("target", keep=False)
+    places = pd.Index(exact["target"]).get_indexer(pd.Index(distinct, dtype=exact["target"].dtype))
+    found = pd.Series(exact["id"].array.take(places, allow_fill=True))
+    for key in (_loosely, _label_without_code):
+        todo = found.isna() & distinct.notna()
+        if todo.any():
+            found[todo] = _match_by(key, distinct[todo], pairs)
+    return found
+
+
+def _match_by(key: Callable[[str], str], text: pd.Series, pairs: pd.DataFrame) -> list[str | None]:
+    keys = [_loosely(target) for target in pairs["target"].tolist()]
+    uses = Counter(keys)
+    owner = {k: id_ for k, id_ in zip(keys, pairs["id"].tolist(), strict=True) if uses[k] == 1}
+    owner.pop("", None)
+    return [owner.get(key(value)) for value in text.tolist()]
+
+
+def _loosely(text: str) -> str:
+    if number := _WHOLE_NUMBER.fullmatch(text):
+        return number[1]
+    return text if text[:1] == "-" and text[1:2].isdigit() else fold(text)
+
+
+def _label_without_code(text: str) -> str:
+    # Stata's numlabel writes "3. Karonga".
+    label = re.fullmatch(r"\d+\. +(\D.*)", text)
+    return fold(label[1]) if label else ""
+
+
+def _warn_of_conflicts(
+    distinct: pd.Series, best: pd.Series, readings: list[pd.Series], labels: dict[str, str]
+) -> None:
+    for other in readings:
+        differs = (best != other).fillna(False).astype(bool)
+        if labels and differs.any():
+            cases = (f"{code} ({labels.get(code, 'no label')})" for code in distinct[differs])
+            warn(
+                f"The codes and the labels of {listing(cases, most=5)} point to different areas. "
+                "Check that the survey and the boundaries number their areas in the same way."
+            )
+            return

@@ -1,0 +1,1 @@
+"""Shapes: boundaries, points and lines, from vector files or from tables."""

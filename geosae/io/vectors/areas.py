@@ -1,0 +1,192 @@
+"""Boundaries: one valid shape for each id."""
+
+import re
+from pathlib import Path
+
+import geopandas as gpd
+import pandas as pd
+import shapely
+
+from geosae.errors import InputError
+from geosae.io.options import Encoding, TableOptions
+from geosae.io.problems import Problems
+from geosae.io.values.columns import find_column
+from geosae.io.values.ids import as_ids, fold
+from geosae.io.vectors.polygons import check_overlaps, repaired
+from geosae.io.vectors.reading import read_vector
+from geosae.runtime.notices import counted, listing, warn
+from geosae.runtime.settings import InputPath, Settings
+
+_NAME_COLUMN = re.compile(
+    r"name|nom|libel|^adm\d(en|fr|es|pt)$|commune|district|distrito|municip|province|provincia"
+)
+_REGION_COLUMN = re.compile(r"adm(in)?1|name1$|regi|prov|depart|state|estado|wilaya|dist")
+
+
+class AreaSettings(Settings):
+    """The [areas] table of a project file."""
+
+    path: InputPath
+    id: str
+    name: str | None = None
+    region: str | None = None
+    layer: str | None = None
+    crs: str | int | None = None
+    encoding: Encoding | None = None
+
+
+def read_areas(settings: AreaSettings) -> gpd.GeoDataFrame:
+    """A row per area in the file's own CRS: `area`, `name` and `region` if given, `geometry`."""
+    roles = {"area": settings.id, "name": settings.name, "region": settings.region}
+    return _read_polygons(settings.path, roles, settings.layer, settings.crs, settings.encoding)
+
+
+def read_subarea_shapes(
+    path: Path | str,
+    id: str,
+    *,
+    area: str | None = None,
+    layer: str | None = None,
+    crs: str | int | None = None,
+    encoding: str | None = None,
+    near: gpd.GeoSeries | None = None,
+) -> gpd.GeoDataFrame:
+    """A row per subarea: `subarea`, `area` if its column is given, and `geometry`."""
+    return _read_polygons(path, {"subarea": id, "area": area}, layer, crs, encoding, near)
+
+
+def name_columns(frame: pd.DataFrame) -> list[str]:
+    """The columns that seem to hold names of places, the most detailed first."""
+    names = [
+        name
+        for name in frame
+        if pd.api.types.infer_dtype(frame[name]) == "string"
+        and _NAME_COLUMN.search(fold(name))
+        and frame[name].dropna().str.contains(r"[^\W\d]{3}").any()
+    ]
+    return sorted(names, key=lambda name: -frame[name].nunique())
+
+
+def region_columns(frame: pd.DataFrame) -> list[str]:
+    """The columns that seem to group areas: the highest level first, and names before codes."""
+    names = name_columns(frame)
+    counts = {name: frame[name].nunique() for name in frame if _REGION_COLUMN.search(fold(name))}
+    groups = [name for name, count in counts.items() if 1 < count < len(frame)]
+    return sorted(groups, key=lambda name: (counts[name], name not in names))
+
+
+def _read_polygons(
+    path: Path | str,
+    roles: dict[str, str | None],
+    layer: str | None,
+    crs: str | int | None,
+    encoding: str | None,
+    near: gpd.GeoSeries | None = None,
+) -> gpd.GeoDataFrame:
+    """The first role is the id."""
+    source, key = str(path), next(iter(roles))
+    given = {role: name for role, name in roles.items() if name is not None}
+    raw = read_vector(
+        path,
+        layer=layer,
+        crs=crs,
+        near=near,
+        expected=list(given.values()),
+        ids=list(given.values()),
+        options=TableOptions(encoding=encoding),
+        polygons=True,
+        keep_empty=True,
+    )
+    columns = {role: raw[find_column(raw, name, source)] for role, name in given.items()}
+    table = pd.DataFrame({role: as_ids(values) for role, values in columns.items()})
+    labels = table[key].fillna("row " + pd.Series(raw.index + 1).astype(str))
+    shapes = repaired(raw.geometry.to_numpy(), labels, source)
+    drawn = ~shapely.is_missing(shapes)
+    frame = gpd.GeoDataFrame(table, geometry=shapes, crs=raw.crs)[drawn]
+
+    problems = Problems()
+    with problems.noted():
+        frame = _merged(frame, raw[drawn], given, source)
+        with problems.noted():
+            check_overlaps(frame.geometry.to_numpy(), frame[key].fillna(labels), source)
+    for role in (key, "region"):
+        if role in frame and (blank := frame[role].isna()).any():
+            problems.add(
+                f"{source}: column {given[role]!r} is empty for {counted(blank.sum(), 'shape')}: "
+                f"{listing(labels[blank.index[blank]])}. Fill it in, delete those shapes if they "
+                "are not land to be mapped, or choose another column."
+            )
+    problems.raise_any()
+    if "name" in frame:
+        frame["name"] = frame["name"].fillna(frame[key])
+    return frame.reset_index(drop=True)
+
+
+def _merged(
+    frame: gpd.GeoDataFrame, raw: gpd.GeoDataFrame, given: dict[str, str], source: str
+) -> gpd.GeoDataFrame:
+    """Join the rows of one id, unless they are different places."""
+    key, parent = ("subarea", "area") if "subarea" in given else ("area", "region")
+    repeated = frame[key].duplicated(keep=False) & frame[key].notna()
+    if not repeated.any():
+        return frame
+    parts = frame[repeated]
+    groups = parts.groupby(key, sort=False)
+    shapes = parts.geometry.to_numpy()
+    unions = {id_: shapely.union_all(shapes[rows]) for id_, rows in groups.indices.items()}
+    pieces = shapely.get_num_geometries(list(unions.values())).sum()
+    # Where most ids repeat and their rows adjoin, the id is that of a higher level.
+    higher_level = repeated.mean() > 0.5 and len(unions) > 1
+    higher_level &= pieces < (shapely.get_num_geometries(shapes).sum() + len(unions)) / 2
+
+    # Where the user names no name or region, the file's own columns may still tell places apart.
+    name, region = (
+        frame[role]
+        if role in given
+        else as_ids(raw[found[0]])
+        if found and not higher_level
+        else None
+        for role, found in (("name", name_columns(raw)), (parent, region_columns(raw)))
+    )
+    evidence = [values for values in (name, region) if values is not None]
+    clash = pd.Series(False, parts.index)
+    for values in evidence:
+        folded = values[repeated].map(fold, na_action="ignore")
+        clash |= folded.groupby(parts[key]).transform("nunique") > 1
+    if clash.any():
+        raise InputError(_clash(parts[key][clash], evidence, raw, given[key], source))
+
+    warn(
+        f"{source}: merged the rows that share an id in {given[key]!r}, as parts of one {key}: "
+        f"{listing(f'{id_} ({len(rows)} rows)' for id_, rows in groups.indices.items())}."
+    )
+    for role in given.keys() - {key}:
+        frame.loc[repeated, role] = groups[role].transform("first")
+    first = repeated & ~frame[key].duplicated()
+    frame.loc[first, "geometry"] = frame[key][first].map(unions)
+    return frame[first | ~repeated]
+
+
+def _clash(
+    ids: pd.Series, shown: list[pd.Series], raw: gpd.GeoDataFrame, column: str, source: str
+) -> str:
+    def describe(row: int) -> str:
+        first, *rest = [str(v[row]) for v in shown if pd.notna(v[row])] or [f"row {row + 1}"]
+        return f"{first} ({', '.join(rest)})" if rest else first
+
+    cases = [
+        f"{id_} is {' and '.join(list(dict.fromkeys(map(describe, rows)))[:4])}"
+        for id_, rows in list(ids.groupby(ids, sort=False).groups.items())[:5]
+    ]
+    unique = [
+        name
+        for name in raw.columns.drop("geometry")
+        if not pd.api.types.is_float_dtype(raw[name]) and as_ids(raw[name]).nunique() == len(raw)
+    ]
+    remedy = f", or choose as id a column that is unique: {listing(unique, 5)}" if unique else ""
+    more = f"; and {ids.nunique() - 5} more" if ids.nunique() > 5 else ""
+    return (
+        f"{source}: different places share an id in column {column!r}: {'; '.join(cases)}{more}. "
+        f"Correct the ids{remedy}. Rows are merged as parts of one place only if their name and "
+        "region agree."
+    )

@@ -1,0 +1,205 @@
+"""Opening one layer of a vector data set, and making up for what its files lack."""
+
+import html
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import pandas as pd
+import pyogrio
+
+from geosae.errors import InputError
+from geosae.io.files import reading
+from geosae.io.text import as_utf8, is_utf8
+from geosae.io.values.columns import matching_columns
+from geosae.io.vectors.shapefiles import dbf_encoding, usable_shapefile
+from geosae.runtime.cache import atomic_file, cache_folder, digest
+from geosae.runtime.notices import collect_warnings, listing, suggestion, warn
+
+_JSON = (".geojson", ".topojson", ".geojsonl", ".geojsons")
+VECTOR_ENDINGS = (
+    ".shp",
+    ".gpkg",
+    ".gdb",
+    ".kml",
+    ".fgb",
+    ".gml",
+    ".gpx",
+    ".mif",
+    ".sqlite",
+    *_JSON,
+)
+
+_KML_FIELDS = ("timestamp", "begin", "end", "altitudeMode", "tessellate", "extrude", "visibility")
+_KML_ROW = re.compile(r"<t[dh][^>]*>([^<]+)</t[dh]>\s*<td[^>]*>([^<]*)</td>\s*</tr>", re.I)
+_XML_ENCODING = re.compile(rb""" encoding=["']([\w-]+)["']""")
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A layer that GDAL can read. A KML file's folders count as one layer."""
+
+    file: Path
+    names: tuple[str, ...]
+    kind: str
+    source: str
+    given_encoding: str | None = None
+
+    @property
+    def is_kml(self) -> bool:
+        """Whether this is Google Earth's format."""
+        return self.file.suffix.lower() == ".kml"
+
+    @property
+    def may_hold_polygons(self) -> bool:
+        """Whether the layer is not declared to be of points or lines."""
+        return not re.search("Point|Line", self.kind)
+
+    @cached_property
+    def encoding(self) -> str | None:
+        """Of a shapefile's text; other formats state their own."""
+        is_shapefile = self.file.suffix.lower() == ".shp"
+        return dbf_encoding(self.file, self.source, self.given_encoding) if is_shapefile else None
+
+    def describe(self) -> dict[str, Any]:
+        """GDAL's account of the layer: `crs`, `fields`, `total_bounds` and more."""
+        with _gdal(self.source):
+            return pyogrio.read_info(self.file, layer=self.names[0], encoding=self.encoding)
+
+    def read(self, columns: list[str] | None = None, **options: Any) -> gpd.GeoDataFrame:
+        """The features in two dimensions; a shape that cannot be built is None."""
+        with _gdal(self.source):
+            parts = [
+                pyogrio.read_dataframe(
+                    self.file,
+                    layer=name,
+                    encoding=self.encoding,
+                    columns=None if self.is_kml else columns,
+                    force_2d=True,
+                    on_invalid="fix",
+                    use_arrow=self.file.suffix.lower() in (".gpkg", ".fgb"),
+                    **options,
+                )
+                for name in self.names
+            ]
+        if self.file.suffix.lower() == ".geojson" and not options.get("bbox"):
+            self._report_skipped(len(parts[0]), options.get("max_features"))
+        return _kml_table(parts, self.names) if self.is_kml else parts[0]
+
+    def _report_skipped(self, read: int, most: int | None) -> None:
+        """GDAL passes over a malformed GeoJSON feature without a word."""
+        written = len(re.findall(rb'"geometry"\s*:\s*\{', self.file.read_bytes()))
+        if most is None and read < written:
+            warn(
+                f"{self.source} has {written:,} shapes, of which only {read:,} could be read. "
+                'Check that each has "type": "Feature".'
+            )
+
+
+def list_layers(files: list[Path], source: str, encoding: str | None = None) -> dict[str, Layer]:
+    """The layers with shapes in these files, by the name that users know them by."""
+    layers: dict[str, Layer] = {}
+    for file in files:
+        with reading(source, "a vector file"):
+            usable, is_shapefile = _usable(file, source), file.suffix.lower() == ".shp"
+        with _gdal(source):
+            listed = [(name, kind) for name, kind in pyogrio.list_layers(usable) if kind]
+        for name, kind in listed:
+            label = file.stem if is_shapefile else name
+            label = label if label not in layers else f"{file.parent.name}/{file.name}/{name}"
+            layers[label] = Layer(usable, (name,), kind, source, encoding)
+    if not layers:
+        raise InputError(f"{source} holds no shapes. Export it again with its geometry.")
+    return layers
+
+
+def choose_layer(
+    layers: dict[str, Layer], name: str | None, needed: Sequence[str], polygons: bool
+) -> Layer:
+    """The named layer, or the only one that has the `needed` columns and kind of shape."""
+    first = next(iter(layers.values()))
+    if name is not None:
+        stem = re.sub(r"\.shp$", "", name, flags=re.I)
+        if not (fitting := matching_columns(layers, name) or matching_columns(layers, stem)):
+            raise InputError(f"{first.source} has no layer {name!r}. {suggestion(name, layers)}")
+        return layers[fitting[0]]
+    if len(layers) == 1:
+        return first
+    if first.is_kml and all(layer.file == first.file for layer in layers.values()):
+        return replace(first, names=tuple(layer.names[0] for layer in layers.values()))
+
+    def fit(layer: Layer) -> tuple[bool, int, bool]:
+        about = layer.describe()
+        columns = sum(bool(matching_columns(about["fields"], column)) for column in needed)
+        return layer.may_hold_polygons or not polygons, columns, about["features"] != 0
+
+    with collect_warnings(forward=False):
+        fits = {label: fit(layer) for label, layer in layers.items()}
+    best, *tied = [label for label in fits if fits[label] == max(fits.values())]
+    if tied:
+        raise InputError(
+            f"{first.source} has several layers: {listing(layers, most=20)}. Name one beside the "
+            f'path, as in layer = "{best}".'
+        )
+    warn(f"{first.source}: read the layer {best!r}. To read another, add layer beside the path.")
+    return layers[best]
+
+
+def read_dbase(file: Path, source: str, encoding: str | None) -> pd.DataFrame:
+    """A .dbf table."""
+    encoding = dbf_encoding(file, source, encoding)
+    with _gdal(source):
+        return pyogrio.read_dataframe(file, read_geometry=False, encoding=encoding)
+
+
+@contextmanager
+def _gdal(source: str) -> Iterator[None]:
+    with reading(source, "a vector file"), warnings.catch_warnings():
+        # Of M values, ring order and the like, which are all dealt with.
+        warnings.simplefilter("ignore", UserWarning)
+        warnings.simplefilter("ignore", RuntimeWarning)
+        yield
+
+
+def _usable(file: Path, source: str) -> Path:
+    """The file, or a mended copy in the cache: the user's own folder is never written to."""
+    if file.suffix.lower() == ".shp":
+        return usable_shapefile(file, source)
+    if file.suffix.lower() in (".json", ".kml", *_JSON):
+        data = file.read_bytes()
+        declared = None if is_utf8(data) else _XML_ENCODING.search(data[:200])
+        page = declared[1].decode() if declared and b"utf" not in declared[1].lower() else None
+        if (text := as_utf8(data, source, page)) is not data:
+            text = _XML_ENCODING.sub(b"", text[:200]) + text[200:]
+            copy = cache_folder("unpacked") / f"{digest(text)}{file.suffix.lower()}"
+            with atomic_file(copy) as temporary:
+                temporary.write_bytes(text)
+            return copy
+    return file
+
+
+def _kml_table(parts: list[gpd.GeoDataFrame], folders: Sequence[str]) -> gpd.GeoDataFrame:
+    frame = pd.concat(
+        [
+            part.drop(columns=[*_KML_FIELDS, "drawOrder", "icon"], errors="ignore").assign(
+                **({} if "folder" in part or len(parts) == 1 else {"folder": folder})
+            )
+            for part, folder in zip(parts, folders, strict=True)
+        ],
+        ignore_index=True,
+    )
+    # ArcGIS writes the attributes as an HTML table in each description.
+    for name in matching_columns(frame, "description")[:1]:
+        rows = [_KML_ROW.findall(text) for text in frame[name].astype(object).fillna("")]
+        described = pd.DataFrame(
+            [{html.unescape(k).strip(): html.unescape(v).strip() for k, v in row} for row in rows]
+        )
+        for column in described:
+            frame[column] = described[column].mask(described[column] == "<Null>")
+    return frame.drop(columns=[n for n in frame if n != "geometry" and frame[n].isna().all()])

@@ -1,0 +1,207 @@
+"""Reading shapes from a vector file, or points from a table."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pyarrow.parquet as pq
+import shapely
+from pyproj import CRS, Transformer
+
+from geosae.errors import InputError
+from geosae.io.files import candidates, reading, sidecar, source_files
+from geosae.io.problems import Problems
+from geosae.io.tables.reading import TABLE_KINDS, TableOptions, apply_options, read_table, renamed
+from geosae.io.values.columns import find_columns, matching_columns
+from geosae.io.vectors.crs import WGS84, parse_crs, settle_crs, stated_crs
+from geosae.io.vectors.layers import VECTOR_ENDINGS, Layer, choose_layer, list_layers
+from geosae.io.vectors.table_shapes import with_geometry
+from geosae.runtime.notices import counted, listing, warn
+
+__all__ = ["holds_shapes", "polygon_layers", "read_vector", "source_files"]
+
+Box = tuple[float, float, float, float]
+
+_KINDS = (VECTOR_ENDINGS, (".json", ".tab"), *TABLE_KINDS)
+_RASTERS = (".tif", ".tiff", ".nc", ".img", ".asc", ".vrt")
+_KM_PER_DEGREE = 110.5
+
+
+def read_vector(
+    path: Path | str,
+    *,
+    layer: str | None = None,
+    crs: Any = None,
+    lon: str | None = None,
+    lat: str | None = None,
+    near: gpd.GeoSeries | None = None,
+    within_km: float | None = None,
+    columns: Sequence[str] | None = None,
+    expected: Sequence[str] = (),
+    ids: Sequence[str] = (),
+    options: TableOptions | None = None,
+    polygons: bool = False,
+    keep_empty: bool = False,
+    allow_empty: bool = False,
+) -> gpd.GeoDataFrame:
+    """The shapes in two dimensions and in their own CRS.
+
+    Parameters
+    ----------
+    near, within_km
+        The country, by which swapped coordinates are recognised; and how far from its bounding
+        box shapes are still needed.
+    columns, expected, ids
+        As for `read_table`, but `expected` columns must be there.
+    polygons
+        Whether to prefer a layer of polygons.
+    keep_empty, allow_empty
+        Whether to keep rows with no shape, which are otherwise reported and left out; and whether
+        to accept a file with no rows.
+    """
+    source, options = str(path), options or TableOptions()
+    files, needed = _files(path), [*(columns or ()), *expected]
+    only = None if columns is None else needed
+    if not holds_shapes(path):
+        hints = [*needed, lon or "longitude", lat or "latitude"]
+        table = read_table(path, options, ids=ids, expected=hints, allow_empty=allow_empty)
+        frame = with_geometry(table, source, lon, lat)
+        frame = frame.set_crs(WGS84) if crs is None else frame
+    else:
+        if _is_vector(files[0]):
+            layers = list_layers(files, source, options.encoding)
+            chosen = choose_layer(layers, layer, needed, polygons)
+            box = None if near is None or within_km is None else _surroundings(near, within_km)
+            frame = _read_layer(chosen, needed, only, box, crs)
+        else:
+            frame = _read_geoparquet(files[0], source, only)
+        frame = apply_options(frame, options, [*ids, "geometry"])
+    if not len(frame) and not allow_empty:
+        raise InputError(f"{source} holds no shapes. Export it again, with no filter or selection.")
+
+    problems = Problems()
+    bounds = shapely.bounds(frame.geometry.to_numpy())
+    x, y = (bounds[:, 0] + bounds[:, 2]) / 2, (bounds[:, 1] + bounds[:, 3]) / 2
+    with problems.noted():
+        settled = settle_crs(stated_crs(frame.crs), crs, x, y, source, near)
+        frame = frame.set_crs(settled, allow_override=True)
+    with problems.noted():
+        if not len(frame):  # an empty GeoJSON file has no columns
+            frame = frame.assign(**{n: np.nan for n in needed if not matching_columns(frame, n)})
+        found = find_columns(frame.columns.drop("geometry"), needed, source)
+        if columns is not None:
+            asked = {name: found[name] for name in columns}
+            frame = renamed(frame, asked | {"geometry": "geometry"})
+    problems.raise_any()
+    return frame if keep_empty else _without_empty(frame, np.isnan(x + y), source)
+
+
+def _without_empty(frame: gpd.GeoDataFrame, empty: np.ndarray, source: str) -> gpd.GeoDataFrame:
+    if not empty.any():
+        return frame
+    if empty.all():
+        raise InputError(f"{source}: no row has a shape or a position. Export it again.")
+    warn(
+        f"{source}: left out {counted(empty.sum(), 'row')} with no shape or position "
+        f"({listing(np.flatnonzero(empty) + 1)})."
+    )
+    return frame[~empty].reset_index(drop=True)
+
+
+def _read_layer(
+    layer: Layer, needed: list[str], only: list[str] | None, box: Box | None, crs: Any
+) -> gpd.GeoDataFrame:
+    about = layer.describe()
+    fields = None if layer.is_kml else _fields(about["fields"], only)
+    own = stated_crs(about["crs"]) if crs is None else parse_crs(crs, layer.source)
+    # QGIS and ArcGIS show the feature's number as a column, which GDAL keeps apart.
+    number = about["fid_column"] or "fid"
+    numbered = bool(matching_columns(needed, number)) and number not in about["fields"]
+    bbox = _box_in(box, own) if box and own else None
+    frame = layer.read(fields, bbox=bbox, fid_as_index=numbered)
+    if bbox and not len(frame):
+        # Nothing near the country may mean a wrong CRS, which a sample shows.
+        frame = layer.read(fields, max_features=1000, fid_as_index=numbered)
+    return frame.reset_index(names=number) if numbered else frame
+
+
+def _read_geoparquet(file: Path, source: str, only: list[str] | None) -> gpd.GeoDataFrame:
+    with reading(source, "a GeoParquet file"):
+        schema = pq.ParquetDataset(file).schema
+        shape = json.loads(schema.metadata[b"geo"])["primary_column"]
+        fields = _fields(schema.names, only)
+        frame = gpd.read_parquet(file, columns=None if fields is None else [*fields, shape])
+    frame = frame.reset_index(drop=frame.index.name is None)
+    if shape != "geometry":
+        frame = frame.drop(columns="geometry", errors="ignore").rename_geometry("geometry")
+    flat = (shapely.get_coordinate_dimension(frame.geometry.to_numpy()) <= 2).all()
+    return frame if flat else frame.set_geometry(frame.geometry.force_2d())
+
+
+def _fields(names: Sequence[str], only: list[str] | None) -> list[str] | None:
+    """The fields to read: all if one is amiss, so that the message can suggest another."""
+    matches = [matching_columns(names, name) for name in only or ()]
+    if only is None or any(len(found) != 1 for found in matches):
+        return None
+    return list(dict.fromkeys(found[0] for found in matches))
+
+
+def holds_shapes(path: Path | str) -> bool:
+    """Whether the path is that of a vector file rather than a table."""
+    file = _files(path)[0]
+    return _is_vector(file) or _is_geoparquet(file, str(path))
+
+
+def polygon_layers(path: Path | str) -> dict[str, Layer]:
+    """The layers that may hold areas; none for a table, and KML's folders as one."""
+    files = _files(path)
+    layers = list_layers(files, str(path)) if _is_vector(files[0]) else {}
+    if any(layer.is_kml for layer in layers.values()):
+        return {"": choose_layer(layers, None, (), polygons=True)}
+    return {name: layer for name, layer in layers.items() if layer.may_hold_polygons}
+
+
+def _files(path: Path | str) -> list[Path]:
+    if Path(path).suffix.lower() in _RASTERS:
+        raise InputError(f"{path} is a raster. Here a vector file or a table is needed.")
+    files = candidates(path, _KINDS)
+    if files[0].suffix.lower() in (".dbf", ".shx", ".prj") and (
+        shapes := sidecar(files[0], ".shp")
+    ):
+        return [shapes]
+    return files
+
+
+def _is_vector(file: Path) -> bool:
+    if file.suffix.lower() == ".tab":
+        return sidecar(file, ".map") is not None
+    return file.suffix.lower() in (".json", *VECTOR_ENDINGS)
+
+
+def _is_geoparquet(file: Path, source: str) -> bool:
+    if file.suffix.lower() not in (".parquet", ".pq", ".geoparquet"):
+        return False
+    with reading(source, "a Parquet file"):
+        return b"geo" in (pq.ParquetDataset(file).schema.metadata or {})
+
+
+def _surroundings(near: gpd.GeoSeries, km: float) -> Box | None:
+    """The country's box in degrees with a margin, unless it meets a pole or the antimeridian."""
+    to_degrees = Transformer.from_crs(near.crs, WGS84, always_xy=True)
+    west, south, east, north = to_degrees.transform_bounds(*near.total_bounds)
+    south, north = south - km / _KM_PER_DEGREE, north + km / _KM_PER_DEGREE
+    if max(-south, north) > 80 or west > east:
+        return None
+    wide = km / _KM_PER_DEGREE / np.cos(np.radians(max(-south, north)))
+    return (west - wide, south, east + wide, north) if max(-west, east) + wide < 180 else None
+
+
+def _box_in(box: Box, crs: CRS) -> Box | None:
+    west, south, east, north = box
+    there = Transformer.from_crs(WGS84, crs, always_xy=True).transform_bounds(
+        west, south, east, north
+    )
+    return there if np.isfinite(there).all() and there[0] < there[2] else None

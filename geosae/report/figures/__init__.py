@@ -1,0 +1,1 @@
+"""Maps and charts, and the look that they share."""

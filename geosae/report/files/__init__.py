@@ -1,0 +1,1 @@
+"""The data files of a run: tables, GIS files, run.json and result.zip."""

@@ -1,0 +1,134 @@
+"""result.zip: a result as JSON, Parquet and one array, which loads without running any code."""
+
+import hashlib
+import io
+import json
+import math
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile, ZipFile, ZipInfo
+
+import numpy as np
+import pandas as pd
+
+from geosae.errors import InputError
+from geosae.evaluate.diagnostics.checks import Check, Diagnostics
+from geosae.evaluate.measures import Measure
+from geosae.evaluate.settings import DiagnosticSettings
+from geosae.report.files.record import as_json
+from geosae.report.run import Run
+from geosae.runtime.notices import warn
+
+FILE_NAME = "result.zip"
+FORMAT_VERSION = 1
+_MANIFEST, _DRAWS, _AREAS = "result.json", "draws.npy", "areas.parquet"
+
+
+@dataclass(frozen=True)
+class _Saved:
+    diagnostics: Diagnostics
+
+
+def write_saved(run: Run, path: Path) -> None:
+    """Write all of `run` but the table of subareas, which is covariates.parquet."""
+    diagnostics = run.diagnostics
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "warnings": run.warnings,
+        "measures": [asdict(measure) for measure in run.measures.values()],
+        "settings": run.settings.model_dump(mode="json", exclude={"reference"}),
+        "counts_people": run.counts_people,
+        "subareas": None if run.subareas is None else _digest(run.subareas),
+        "record": run.record,
+        "checks": [asdict(check) for check in diagnostics.checks],
+        "model": diagnostics.model,
+        "tables": list(diagnostics.tables),
+    }
+    tables = {
+        "estimates.parquet": run.table,
+        "regions.parquet": None if run.regions is None else run.regions.to_frame("region"),
+        "subarea_estimates.parquet": run.subarea_estimates,
+        _AREAS: run.areas,
+    } | {f"diagnostics/{name}.parquet": table for name, table in diagnostics.tables.items()}
+    with ZipFile(path, "w") as archive:
+        archive.writestr(ZipInfo(_MANIFEST), as_json(manifest))
+        for name, table in tables.items():
+            if table is not None:
+                table.to_parquet(buffer := io.BytesIO())
+                archive.writestr(ZipInfo(name), buffer.getvalue())
+        if run.draws is not None:
+            with archive.open(ZipInfo(_DRAWS), "w", force_zip64=True) as file:
+                np.save(file, run.draws, allow_pickle=False)
+
+
+def read_saved(path: Path) -> dict[str, Any]:
+    """The fields of the `Run` that is saved in a folder of outputs, or in its result.zip."""
+    path = path if path.is_file() else path / FILE_NAME
+    if not path.is_file():
+        raise InputError(
+            f"There is no {FILE_NAME} in {path.parent}. Give the folder that `geosae run` or "
+            "`Result.save` wrote."
+        )
+    try:
+        with ZipFile(path) as archive:
+            return _fields(archive, path)
+    except InputError:
+        raise
+    except (BadZipFile, KeyError, TypeError, ValueError, OSError, EOFError) as error:
+        raise InputError(
+            f"{path} is damaged, or is not a result that geosae saved ({error}). Copy it again "
+            "from the original, or repeat the run."
+        ) from error
+
+
+def _fields(archive: ZipFile, path: Path) -> dict[str, Any]:
+    def member(name: str) -> io.BytesIO:
+        return io.BytesIO(archive.read(name))
+
+    def optional(name: str) -> pd.DataFrame | None:
+        return pd.read_parquet(member(name)) if name in archive.namelist() else None
+
+    manifest = json.load(member(_MANIFEST))
+    if manifest["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format {manifest['format_version']}, and this geosae reads formats up to "
+            f"{FORMAT_VERSION}. Install a newer geosae."
+        )
+    tables = {n: pd.read_parquet(member(f"diagnostics/{n}.parquet")) for n in manifest["tables"]}
+    checks = tuple(_check(**check) for check in manifest["checks"])
+    regions = optional("regions.parquet")
+    fields = {
+        "table": pd.read_parquet(member("estimates.parquet")),
+        "measures": {each["name"]: Measure(**each) for each in manifest["measures"]},
+        "settings": DiagnosticSettings(**manifest["settings"]),
+        "diagnoser": _Saved(Diagnostics(checks, tables, manifest["model"])),
+        "regions": None if regions is None else regions["region"],
+        "subarea_estimates": optional("subarea_estimates.parquet"),
+    } | {name: manifest[name] for name in ("warnings", "counts_people", "record")}
+    if _DRAWS in archive.namelist():
+        fields["draws"] = np.load(member(_DRAWS), allow_pickle=False)
+    if _AREAS in archive.namelist():
+        import geopandas as gpd
+
+        fields["areas"] = gpd.read_parquet(member(_AREAS))
+        covariates = path.with_name("covariates.parquet")
+        if manifest["subareas"] and covariates.is_file():
+            subareas = gpd.read_parquet(covariates)
+            if _digest(subareas) == manifest["subareas"]:
+                fields["subareas"] = subareas
+            else:
+                warn(f"{covariates} is of another run, so the result has no shapes of subareas.")
+    return fields
+
+
+def _digest(subareas: pd.DataFrame) -> str:
+    """Tells this run's subareas from another's."""
+    ids = "\n".join(subareas["subarea"].tolist()).encode()
+    places = subareas.filter(["population", "lon", "lat"]).to_numpy("<f8").tobytes()
+    return hashlib.sha256(ids + places).hexdigest()
+
+
+def _check(statistics: dict[str, float | None], **others: Any) -> Check:
+    figures = {name: math.nan if value is None else value for name, value in statistics.items()}
+    return Check(statistics=figures, **others)
