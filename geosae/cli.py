@@ -127,8 +127,8 @@ def features(
 ) -> None:
     """Build the covariate table alone. Needs no survey."""
     with _reported(jobs, scheduler):
+        from geosae.geometry.columns import covariate_names
         from geosae.pipeline.run import destination
-        from geosae.report.run import covariate_names
 
         table = geosae.covariates(project, out, offline=offline)
     typer.echo(f"{len(covariate_names(table)):,} covariates for {len(table):,} subareas.")

@@ -21,7 +21,7 @@ from geosae.errors import InputError
 from geosae.evaluate.settings import DiagnosticSettings
 from geosae.features.context import ContextSettings
 from geosae.features.population import PopulationSettings
-from geosae.features.recipe import Feature, Kilometres, OneOrMore
+from geosae.features.recipe import Feature
 from geosae.geometry.subareas import MAX_CELLS
 from geosae.io.options import Encoding, TableOptions
 from geosae.io.toml import read_toml
@@ -31,7 +31,7 @@ from geosae.models.benchmarking import BenchmarkSettings
 from geosae.models.registry import configure, estimator_class
 from geosae.report.outputs import OutputSettings
 from geosae.runtime.notices import listing, warn
-from geosae.runtime.settings import InputPath, Settings
+from geosae.runtime.settings import InputPath, Kilometres, OneOrMore, Settings
 from geosae.survey.settings import SurveySettings
 
 FORMAT_VERSION = 1

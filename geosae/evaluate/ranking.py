@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.stats import rankdata
 
 from geosae.evaluate.measures import Measure
-from geosae.models.problem import Floats
+from geosae.runtime.arrays import Floats
 
 
 def rank_areas(

@@ -18,10 +18,9 @@ from geosae.features.measure import Ground, content_key, measure
 from geosae.features.population import PopulationSettings, allocate_population
 from geosae.features.recipe import Feature
 from geosae.features.zones import Zones
+from geosae.geometry.columns import FIXED_COLUMNS
 from geosae.runtime.cache import cached_table, digest
 from geosae.runtime.notices import counted, listing, suggestion, warn
-
-FIXED_COLUMNS = ("subarea", "area", "population", "area_km2", "lon", "lat")
 
 
 @dataclass(frozen=True)

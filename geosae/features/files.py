@@ -5,10 +5,10 @@ from pathlib import Path
 
 from geosae.errors import InputError
 from geosae.features.recipe import RASTER_KINDS, Feature, Mask
+from geosae.io.files import source_files
 from geosae.io.options import TableOptions
 from geosae.io.rasters.files import find_files, is_raster
 from geosae.io.rasters.headers import read_header
-from geosae.io.vectors.reading import source_files
 from geosae.runtime.notices import listing
 
 _RASTER_KEYS = (

@@ -17,15 +17,16 @@ from geosae.features.raster.blocks import reaching
 from geosae.features.raster.engine import layer_total
 from geosae.features.raster.feature import RasterFeature, single_layer
 from geosae.features.raster.overlay import Overlay
-from geosae.features.recipe import Feature, Kilometres, Paths
+from geosae.features.recipe import Feature, Paths
 from geosae.features.vector.feature import VectorFeature
 from geosae.features.vector.items import fill_codes
 from geosae.features.zones import Zones
 from geosae.geometry.projection import WGS84, reproject
 from geosae.io.options import TableOptions
-from geosae.io.rasters.options import Band, OneOrMore
+from geosae.io.rasters.options import Band
 from geosae.runtime.cache import cached_table
 from geosae.runtime.notices import counted, listing, warn
+from geosae.runtime.settings import Kilometres, OneOrMore
 
 _NOTABLE_SHARE = 0.001
 

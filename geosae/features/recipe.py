@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from geosae.io.options import TableOptions
 from geosae.io.rasters.options import (
@@ -11,12 +11,11 @@ from geosae.io.rasters.options import (
     Condition,
     FirstDay,
     LastDay,
-    OneOrMore,
     RasterOptions,
     Value,
     Values,
 )
-from geosae.runtime.settings import InputPath
+from geosae.runtime.settings import InputPath, Kilometres, OneOrMore
 
 RasterKind = Literal["continuous", "count", "categorical"]
 VectorKind = Literal["points", "lines", "polygons"]
@@ -24,15 +23,6 @@ RASTER_KINDS: tuple[str, ...] = get_args(RasterKind)
 VECTOR_KINDS: tuple[str, ...] = get_args(VectorKind)
 
 
-def _as_km(value: Any) -> Any:
-    if not isinstance(value, str):
-        return value
-    if not (found := re.fullmatch(r"\s*(\d+(?:\.\d+)?)\s*(km|m)?\s*", value)):
-        raise ValueError(f'{value!r} is not a distance. Write it like "5 km" or "500 m".')
-    return float(found[1]) / (1000 if found[2] == "m" else 1)
-
-
-Kilometres = Annotated[float, BeforeValidator(_as_km), Field(gt=0)]
 Months = Annotated[list[Annotated[int, Field(ge=1, le=12)]], OneOrMore, Field(min_length=1)]
 MonthCounts = Annotated[list[Annotated[int, Field(ge=1)]], OneOrMore]
 Paths = Annotated[list[InputPath], OneOrMore]

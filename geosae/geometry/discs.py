@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from geosae.runtime.arrays import Floats
 
 
 def disc_mass(

@@ -2,11 +2,9 @@
 
 import numpy as np
 import shapely
-from numpy.typing import NDArray
 
-from geosae.geometry.shapes import SPECK_M2, Shapes, polygonal
-
-Ints = NDArray[np.int64]
+from geosae.geometry.shapes import SPECK_M2, polygonal
+from geosae.runtime.arrays import Ints, Shapes
 
 _QUARTERS = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
 

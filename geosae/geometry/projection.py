@@ -6,7 +6,7 @@ import shapely
 from numpy.typing import NDArray
 from pyproj import CRS, Transformer
 
-WGS84 = CRS.from_epsg(4326)
+from geosae.io.vectors.crs import WGS84
 
 # A straight edge this long bends by under 10 cm in another projection, at mid latitudes.
 _LONGEST_EDGE_METRES = 2_000

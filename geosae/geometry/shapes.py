@@ -4,7 +4,7 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-Shapes = NDArray[np.object_]
+from geosae.runtime.arrays import Shapes
 
 SPECK_M2 = 1e-3  # smaller than this, a piece is rounding error
 

@@ -11,8 +11,9 @@ from pyproj import CRS
 from geosae.errors import InputError
 from geosae.geometry.grid import cut_grid
 from geosae.geometry.projection import WGS84, equal_area_crs, project, reproject
-from geosae.geometry.shapes import SPECK_M2, Shapes, polygonal, valid, without_overlaps
+from geosae.geometry.shapes import SPECK_M2, polygonal, valid, without_overlaps
 from geosae.io.values.ids import match_ids
+from geosae.runtime.arrays import Shapes
 from geosae.runtime.notices import counted, listing, warn
 from geosae.runtime.parallel import parallel_map
 

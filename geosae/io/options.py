@@ -1,11 +1,11 @@
 """The keys that may stand beside the path of any table."""
 
 import codecs
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, Field
 
-from geosae.runtime.settings import Settings
+from geosae.runtime.settings import OneOrMore, Settings
 
 Missing = list[str | float] | dict[str, list[str | float] | str | float]
 
@@ -15,10 +15,6 @@ def _known_encoding(name: str) -> str:
         return codecs.lookup(name).name
     except LookupError:
         raise ValueError(f'{name!r} is no encoding. Try "utf-8" or "cp1252".') from None
-
-
-def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str | int | float) else value
 
 
 Encoding = Annotated[str, AfterValidator(_known_encoding)]
@@ -32,5 +28,5 @@ class TableOptions(Settings):
     encoding: Encoding | None = None
     separator: str | None = Field(default=None, pattern=r"^[\t -~]$")
     decimal: Literal[".", ","] | None = None
-    missing: Annotated[Missing | None, BeforeValidator(_listed)] = None
+    missing: Annotated[Missing | None, OneOrMore] = None
     day_first: bool | None = None

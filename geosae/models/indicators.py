@@ -5,12 +5,11 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from geosae.errors import InputError
+from geosae.runtime.arrays import Floats
 from geosae.runtime.notices import suggestion
 
-Floats = NDArray[np.float64]
 Statistic = Callable[[Floats, Floats], float]
 IndicatorRequest = (
     str | Statistic | Iterable[str | Statistic] | Mapping[str, str | Statistic] | None

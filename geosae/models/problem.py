@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from geosae.models.indicators import Indicator
+from geosae.runtime.arrays import Floats, Ints
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.intp]
 AREA_MEAN_SUFFIX = "_area"
 _ROWS_AT_ONCE = 100_000
 

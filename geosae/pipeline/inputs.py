@@ -19,10 +19,10 @@ from geosae.features.from_catalog import (
 )
 from geosae.features.recipe import Feature
 from geosae.geometry.subareas import check_grid_size, on_the_ground
+from geosae.io.files import source_files
 from geosae.io.problems import Problems
 from geosae.io.publish import check_destination
 from geosae.io.vectors.areas import AreaSettings, read_areas, read_subarea_shapes
-from geosae.io.vectors.reading import source_files
 from geosae.models.base import Estimator
 from geosae.models.data import Population
 from geosae.models.indicators import parse_indicators

@@ -13,15 +13,14 @@ from geosae.evaluate.measures import Measure
 from geosae.evaluate.ranking import count_people, rank_areas
 from geosae.evaluate.settings import DiagnosticSettings
 from geosae.models.aggregation import combine
-from geosae.models.problem import Floats, Ints
 from geosae.models.uncertainty import Uncertainty
+from geosae.runtime.arrays import Floats, Ints
 
 if TYPE_CHECKING:
     import geopandas as gpd
 
     from geosae.report.figures.shapes import Outline
 
-SUBAREA_COLUMNS = ("subarea", "area", "population", "area_km2", "lon", "lat")
 _INTERVAL_COLUMNS = ["estimate", "se", "lower", "upper"]
 _ESTIMATE_COLUMNS = (*_INTERVAL_COLUMNS, "cv", "direct", "direct_se", "reliability")
 
@@ -161,8 +160,3 @@ class Run:
         for name in self.measures:
             table[f"{name}_area"] = self.rows(name)["estimate"].reindex(table["area"]).to_numpy()
         return table
-
-
-def covariate_names(subareas: pd.DataFrame) -> list[str]:
-    """The columns of a table of subareas that are covariates."""
-    return [name for name in subareas.columns if name not in (*SUBAREA_COLUMNS, "geometry")]

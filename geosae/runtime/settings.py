@@ -1,5 +1,6 @@
-"""The base of every table of the project file."""
+"""The base of every table of the project file, and the kinds of value that tables share."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -7,6 +8,7 @@ from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    Field,
     ValidationError,
     ValidationInfo,
     model_validator,
@@ -23,8 +25,30 @@ def _resolve(value: Any, info: ValidationInfo) -> Any:
     return (info.context or {}).get("folder", Path()) / path
 
 
+def _as_list(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return list(value)
+    return value if value is None or isinstance(value, list | dict) else [value]
+
+
+def as_km(value: Any) -> Any:
+    """A distance that is written with its unit, in kilometres. All but text is left as it is.
+
+    >>> as_km("500 m"), as_km(3)
+    (0.5, 3)
+    """
+    if not isinstance(value, str):
+        return value
+    if not (found := re.fullmatch(r"\s*(\d+(?:\.\d+)?)\s*(km|m)?\s*", value)):
+        raise ValueError(f'{value!r} is not a distance. Write it like "5 km" or "500 m".')
+    return float(found[1]) / (1000 if found[2] == "m" else 1)
+
+
 InputPath = Annotated[Path, BeforeValidator(_resolve)]
 """A path or pattern, relative to the project file, with either kind of slash."""
+OneOrMore = BeforeValidator(_as_list)
+"""Lets a single value stand for a list of one."""
+Kilometres = Annotated[float, BeforeValidator(as_km), Field(gt=0)]
 
 
 class Settings(BaseModel):

@@ -11,11 +11,10 @@ import shapely
 from numpy.typing import NDArray
 
 from geosae.geometry.discs import disc_mass
-from geosae.geometry.shapes import Shapes
-from geosae.survey.displacement import Displacement, Floats
+from geosae.runtime.arrays import Floats, Ints, Shapes
+from geosae.survey.displacement import Displacement
 
 Link = Literal["point", "buffer", "posterior"]
-Ints = NDArray[np.intp]
 
 _PLACES_AT_ONCE = 50  # bounds the edges held in memory on a fine grid
 

@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from geosae.runtime.arrays import Floats
+
 Rule = str | float | Sequence[float] | Mapping[str, float]
 
 

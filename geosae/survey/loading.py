@@ -10,23 +10,22 @@ import pandas as pd
 from pyproj import Transformer
 
 from geosae.errors import InputError
-from geosae.io.problems import Problems
+from geosae.io.problems import Problems, column_place
 from geosae.io.tables.dhs import dhs_meaning, is_of_members
 from geosae.io.tables.joining import DHS_CLUSTER, join_tables
 from geosae.io.tables.missing import without_labelled_codes, without_odd_codes
 from geosae.io.tables.reading import read_table
+from geosae.io.values.answers import as_urban
 from geosae.io.values.columns import (
     as_codes,
-    as_dates,
     as_numbers,
     as_outcome,
-    as_urban,
-    column_place,
     examples,
     find_column,
     find_columns,
     matching_columns,
 )
+from geosae.io.values.dates import as_dates
 from geosae.io.values.labels import attach_labels, labels_in
 from geosae.io.vectors.crs import WGS84, settle_crs
 from geosae.io.vectors.reading import holds_shapes, read_vector

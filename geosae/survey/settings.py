@@ -1,28 +1,22 @@
 """The [survey] table of a project file."""
 
 import math
-import re
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PlainValidator, model_validator
+from pydantic import Field, PlainValidator, model_validator
 
 from geosae.io.options import TableOptions
 from geosae.io.values.answers import Codes
-from geosae.runtime.settings import InputPath
+from geosae.runtime.settings import InputPath, OneOrMore, as_km
 
 ID_ROLES = ("cluster", "strata", "area", "subarea")
 _AMOUNTS = ("weight", "size", "poverty_line", "fpc", "variance", "effective_size")
 ROLES = ("outcome", *_AMOUNTS, *ID_ROLES, "lon", "lat", "urban", "date")
 
 
-def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str | Path) else value
-
-
 def _kilometres(value: Any) -> float:
-    if isinstance(value, str) and (found := re.fullmatch(r"(\d+\.?\d*) *(k?m)", value.strip())):
-        value = float(found[1]) / (1000 if found[2] == "m" else 1)
+    if isinstance(value, str) and value.strip().endswith("m"):
+        value = as_km(value)
     if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= 100:
         raise ValueError(
             'give "none", "dhs", "lsms", or radii of up to 100 kilometres, as in '
@@ -44,8 +38,8 @@ def _displacement(value: Any) -> Any:
 class SurveySettings(TableOptions):
     """The survey's files, and the column that plays each role."""
 
-    path: Annotated[list[InputPath], BeforeValidator(_listed), Field(min_length=1)]
-    join: Annotated[list[str], BeforeValidator(_listed)] = Field(default_factory=list)
+    path: Annotated[list[InputPath], OneOrMore, Field(min_length=1)]
+    join: Annotated[list[str], OneOrMore] = Field(default_factory=list)
     outcome: str | None = None
     assets: list[str] | None = Field(default=None, min_length=2)
     yes: Codes | None = None

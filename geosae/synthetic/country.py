@@ -9,7 +9,7 @@ from scipy import ndimage, special
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import KDTree, distance_matrix
 
-Floats = NDArray[np.float64]
+from geosae.runtime.arrays import Floats
 
 SHAPE = (440, 360)
 WEST, NORTH, PIXEL_DEGREES = 68.0, -12.0, 0.004  # open ocean, so that nobody takes it for real

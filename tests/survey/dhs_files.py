@@ -4,7 +4,7 @@ import geopandas as gpd
 import pandas as pd
 import pyreadstat
 
-from geosae.io.vectors.reading import source_files
+from geosae.io.files import source_files
 from tests.io.forms import zipped
 
 

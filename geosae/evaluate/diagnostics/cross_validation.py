@@ -9,7 +9,8 @@ from scipy import stats
 from geosae.evaluate.diagnostics.checks import Check, answered, judge, skipped
 from geosae.evaluate.measures import Measure
 from geosae.models.base import Estimator
-from geosae.models.problem import Floats, Ints, Problem
+from geosae.models.problem import Problem
+from geosae.runtime.arrays import Floats, Ints
 from geosae.runtime.notices import collect_warnings, counted
 from geosae.runtime.parallel import parallel_map, workers
 

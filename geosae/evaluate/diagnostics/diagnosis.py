@@ -15,8 +15,8 @@ from geosae.evaluate.settings import DiagnosticSettings
 from geosae.models.base import Estimator, ModelSummary
 from geosae.models.direct import DirectEstimates
 from geosae.models.estimates import Estimates
-from geosae.models.problem import Floats
 from geosae.models.smoothing import smooth_variances
+from geosae.runtime.arrays import Floats
 from geosae.runtime.notices import collect_warnings
 from geosae.runtime.parallel import single_threaded
 

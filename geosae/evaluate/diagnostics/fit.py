@@ -6,7 +6,7 @@ from scipy import stats
 
 from geosae.evaluate.diagnostics.checks import Check, answered, judge, skipped
 from geosae.models.base import ModelSummary
-from geosae.models.problem import Floats
+from geosae.runtime.arrays import Floats
 
 _WEAK_BETWEEN_AREA_R2 = 0.2
 _SKEWNESS_LIMIT, _KURTOSIS_LIMIT = 1.0, 7.0

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from geosae.evaluate.diagnostics.checks import Check, answered, judge, skipped
 from geosae.evaluate.measures import Measure
 from geosae.evaluate.settings import DiagnosticSettings
-from geosae.models.problem import Floats
+from geosae.runtime.arrays import Floats
 from geosae.runtime.notices import counted
 
 GRADES = ("reliable", "caution", "unreliable", "unknown")

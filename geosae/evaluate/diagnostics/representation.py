@@ -7,7 +7,8 @@ from scipy.spatial import KDTree
 
 from geosae.evaluate.diagnostics.checks import Check, answered, judge, skipped
 from geosae.models.base import ModelSummary
-from geosae.models.problem import Floats, Ints, Problem
+from geosae.models.problem import Problem
+from geosae.runtime.arrays import Floats, Ints
 from geosae.runtime.notices import counted, listing
 
 _MAIN_COVARIATES = 6

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 from affine import Affine
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from pyproj import CRS, Transformer
 
-Floats = NDArray[np.float64]
+from geosae.runtime.arrays import Floats
 
 _EARTH_RADIUS_M = 6_378_137.0
 _ALIGNED_PIXELS = 1e-3

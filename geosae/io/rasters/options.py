@@ -9,13 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from pydantic import BeforeValidator, model_validator
 
-from geosae.runtime.settings import Settings
-
-
-def _as_list(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return list(value)
-    return value if value is None or isinstance(value, list | dict) else [value]
+from geosae.runtime.settings import OneOrMore, Settings
 
 
 def _as_period(value: Any) -> pd.Period:
@@ -38,7 +32,6 @@ def last_day(value: Any) -> datetime.date:
     return _as_period(value).end_time.date()
 
 
-OneOrMore = BeforeValidator(_as_list)
 FirstDay = Annotated[datetime.date, BeforeValidator(first_day)]
 LastDay = Annotated[datetime.date, BeforeValidator(last_day)]
 Band = int | str

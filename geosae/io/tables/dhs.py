@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from geosae.io.values.columns import column_place
+from geosae.io.problems import column_place
 from geosae.io.values.labels import labels_of
 from geosae.runtime.notices import warn
 

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from geosae.io.options import Missing
+from geosae.io.problems import column_place
 from geosae.io.values.answers import is_no_answer
-from geosae.io.values.columns import column_place, matching_columns
+from geosae.io.values.columns import matching_columns
 from geosae.io.values.ids import as_ids
 from geosae.io.values.labels import labels_of
 from geosae.runtime.notices import counted, listing, warn

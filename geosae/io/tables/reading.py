@@ -20,8 +20,6 @@ from geosae.io.values.labels import attach_labels, labels_in
 from geosae.io.values.numbers import Text
 from geosae.runtime.notices import listing
 
-__all__ = ["TABLE_KINDS", "TableOptions", "apply_options", "read_table", "renamed"]
-
 _SHEETS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _SPSS_AND_SAS = (".sav", ".zsav", ".por", ".sas7bdat", ".xpt")
 _ARROW = (".parquet", ".pq", ".geoparquet", ".feather", ".arrow")

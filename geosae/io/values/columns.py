@@ -1,4 +1,4 @@
-"""Finding a column, and reading it as numbers, yes and no, urban and rural, or dates."""
+"""Finding a column, and reading it as numbers, codes or an outcome."""
 
 import re
 from collections.abc import Iterable
@@ -10,21 +10,10 @@ import pyarrow.compute as pc
 
 from geosae.errors import InputError
 from geosae.io.problems import Problems, column_place
-from geosae.io.values.answers import Codes, as_urban, as_yes_no
-from geosae.io.values.dates import as_dates
+from geosae.io.values.answers import Codes, as_yes_no
 from geosae.io.values.ids import as_ids, fold
 from geosae.io.values.numbers import number_pattern, spell, tidy
 from geosae.runtime.notices import counted, listing, suggestion
-
-__all__ = [
-    "as_codes",
-    "as_dates",
-    "as_numbers",
-    "as_outcome",
-    "as_urban",
-    "column_place",
-    "find_column",
-]
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from geosae.errors import InputError
-from geosae.io.values.columns import as_numbers, column_place, examples
+from geosae.io.problems import column_place
+from geosae.io.values.columns import as_numbers, examples
 from geosae.io.values.ids import as_ids, fold
 from geosae.io.values.numbers import BLANKS
 

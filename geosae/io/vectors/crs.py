@@ -10,11 +10,11 @@ from pyproj import CRS, Transformer
 from pyproj.exceptions import CRSError
 
 from geosae.errors import InputError
+from geosae.runtime.arrays import Floats
 from geosae.runtime.notices import counted, listing, warn
 
 WGS84 = CRS.from_epsg(4326)
 
-Floats = NDArray[np.float64]
 
 _SAMPLE = 20_000
 _MARGIN_DEGREES = 0.1  # about as far as surveys displace a cluster

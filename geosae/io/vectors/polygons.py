@@ -3,12 +3,10 @@
 import numpy as np
 import pandas as pd
 import shapely
-from numpy.typing import NDArray
 
 from geosae.errors import InputError
+from geosae.runtime.arrays import Shapes
 from geosae.runtime.notices import counted, listing, warn
-
-Shapes = NDArray[np.object_]
 
 _POLYGONS = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
 _SLIVER = 0.001  # of the smaller shape; digitising leaves such overlaps along most borders

@@ -12,16 +12,15 @@ import shapely
 from pyproj import CRS, Transformer
 
 from geosae.errors import InputError
-from geosae.io.files import candidates, reading, sidecar, source_files
+from geosae.io.files import candidates, reading, sidecar
+from geosae.io.options import TableOptions
 from geosae.io.problems import Problems
-from geosae.io.tables.reading import TABLE_KINDS, TableOptions, apply_options, read_table, renamed
+from geosae.io.tables.reading import TABLE_KINDS, apply_options, read_table, renamed
 from geosae.io.values.columns import find_columns, matching_columns
 from geosae.io.vectors.crs import WGS84, parse_crs, settle_crs, stated_crs
 from geosae.io.vectors.layers import VECTOR_ENDINGS, Layer, choose_layer, list_layers
 from geosae.io.vectors.table_shapes import with_geometry
 from geosae.runtime.notices import counted, listing, warn
-
-__all__ = ["holds_shapes", "polygon_layers", "read_vector", "source_files"]
 
 Box = tuple[float, float, float, float]
 

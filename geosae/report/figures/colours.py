@@ -9,7 +9,7 @@ from matplotlib.colors import to_hex
 from numpy.typing import ArrayLike, NDArray
 
 from geosae.evaluate.measures import Measure
-from geosae.models.problem import Floats
+from geosae.runtime.arrays import Floats
 
 # These scales run steadily from light to dark, so they read without colour vision and in grey.
 ESTIMATE_SCALE, UNCERTAINTY_SCALE = "YlOrBr", "Purples"

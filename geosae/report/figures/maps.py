@@ -17,9 +17,10 @@ from matplotlib.path import Path as Drawing
 from geosae.evaluate.measures import Measure
 from geosae.report.figures.charts import draw_ranks
 from geosae.report.figures.colours import INK, MUTED, NO_VALUE, estimate_classes
-from geosae.report.figures.shapes import Outline, Shapes, rings
+from geosae.report.figures.shapes import Outline, rings
 from geosae.report.figures.style import house_style
 from geosae.report.run import Run
+from geosae.runtime.arrays import Shapes
 
 _DOTS_PER_INCH = 300
 _LONG_SIDE, _LEGEND_WIDTH, _MARGIN, _HEADER, _FOOTER = 6.4, 2.3, 0.3, 0.95, 0.55  # inches

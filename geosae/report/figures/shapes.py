@@ -1,7 +1,6 @@
 """Boundaries made fit to draw: projected about the country's own centre, and light."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -11,14 +10,12 @@ from numpy.typing import NDArray
 from pyproj import CRS
 
 from geosae.geometry.projection import equal_area_crs, project
-from geosae.models.problem import Floats
+from geosae.runtime.arrays import Floats, Shapes
 
 # Detail enough for a poster or a deep zoom, and about 2 MB of the report at most.
 _STEPS_ACROSS = 6_000
 _MOST_POINTS = 250_000
 _MOST_ISLETS = 10_000
-
-Shapes = NDArray[Any]
 
 
 @dataclass(frozen=True, eq=False)

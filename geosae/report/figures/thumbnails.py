@@ -8,10 +8,11 @@ import pandas as pd
 from matplotlib import colormaps
 from PIL import Image
 
+from geosae.geometry.columns import covariate_names
 from geosae.models.problem import AREA_MEAN_SUFFIX
 from geosae.report.figures.drawing import data_address, short_number
 from geosae.report.figures.shapes import subarea_image
-from geosae.report.run import Run, covariate_names
+from geosae.report.run import Run
 
 _MOST_MAPS, _PIXELS, _SHADES = 12, 260, 24
 _MISSING = (217, 221, 225, 255)

@@ -13,10 +13,10 @@ from pyarrow import parquet
 from shapely.affinity import translate
 
 from geosae.geometry.projection import WGS84, project
-from geosae.report.figures.shapes import Shapes
 from geosae.report.files.qgis import GEOMETRY_COLUMN, layer_styles
 from geosae.report.files.tables import arrow_parts, short_names, write_csv
 from geosae.report.run import Run
+from geosae.runtime.arrays import Shapes
 
 _SUBAREAS_AT_A_TIME = 250_000
 _SHAPEFILE_NAME_LENGTH = 10

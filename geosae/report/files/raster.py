@@ -11,7 +11,7 @@ import rasterio
 import rasterio.shutil
 from rasterio.transform import Affine
 
-from geosae.models.problem import Floats, Ints
+from geosae.runtime.arrays import Floats, Ints
 from geosae.runtime.notices import warn
 
 _TOLERANCE = 1e-4  # of a cell's side

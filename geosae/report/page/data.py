@@ -15,10 +15,11 @@ from geosae.report.figures.colours import (
     classify,
     estimate_classes,
 )
-from geosae.report.figures.shapes import Outline, Shapes, rings
+from geosae.report.figures.shapes import Outline, rings
 from geosae.report.files.record import plain
 from geosae.report.run import Run
 from geosae.report.summary import share_in_words
+from geosae.runtime.arrays import Shapes
 
 _STEPS_ACROSS = 30_000
 _IN_THE_INDICATORS_UNIT = ["estimate", "se", "lower", "upper", "direct"]

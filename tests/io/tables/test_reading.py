@@ -11,7 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from geosae.errors import InputError
-from geosae.io.tables.reading import TableOptions, read_table
+from geosae.io.options import TableOptions
+from geosae.io.tables.reading import read_table
 from geosae.io.values.columns import as_numbers
 from geosae.io.values.ids import as_ids
 from geosae.io.values.labels import labels_of

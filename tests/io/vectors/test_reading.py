@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from geosae.errors import InputError
+from geosae.io.files import source_files
 from geosae.io.options import TableOptions
-from geosae.io.vectors.reading import read_vector, source_files
+from geosae.io.vectors.reading import read_vector
 from tests.io.forms import communes, with_warnings, written, zipped
 
 NEAR = communes().geometry
