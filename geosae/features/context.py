@@ -6,12 +6,10 @@ from typing import Annotated
 import numpy as np
 import pandas as pd
 
-from geosae.features.arrays import Floats, Ints, ratio
+from geosae.features.arrays import Floats, Ints, ratio, sums_by
 from geosae.features.globe import sums_within
-from geosae.features.recipe import Kilometres
 from geosae.features.zones import Zones
-from geosae.io.rasters.options import OneOrMore
-from geosae.runtime.settings import Settings
+from geosae.runtime.settings import Kilometres, OneOrMore, Settings
 
 _COLUMNS_AT_ONCE = 8
 
@@ -36,9 +34,7 @@ class Surroundings:
         """For each subarea, the mean over its area."""
         known, numbers = ~np.isnan(values), np.nan_to_num(values)
         by_people, by_land = (
-            ratio(
-                np.bincount(self.area, weights * numbers), np.bincount(self.area, weights * known)
-            )
+            ratio(sums_by(self.area, weights * numbers), sums_by(self.area, weights * known))
             for weights in (self.people, self.zones.areas)
         )
         return np.where(np.isnan(by_people), by_land, by_people)[self.area]

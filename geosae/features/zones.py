@@ -9,7 +9,7 @@ import shapely
 from numpy.typing import NDArray
 from pyproj import CRS
 
-from geosae.features.arrays import Floats, Ints
+from geosae.features.arrays import Floats, Ints, sums_by
 from geosae.features.globe import in_space
 from geosae.geometry.projection import WGS84, reproject
 from geosae.geometry.shapes import Shapes
@@ -33,10 +33,10 @@ class Rings(NamedTuple):
         """The area of each polygon, in the units of the coordinates."""
         ring = np.repeat(np.arange(len(self.is_hole)), np.diff(self.first_point))
         x, y = (each - each[self.first_point[ring]] for each in (self.x, self.y))
-        twice = np.abs(np.bincount(ring[:-1], x[:-1] * y[1:] - x[1:] * y[:-1], len(self.is_hole)))
+        twice = np.abs(sums_by(ring[:-1], x[:-1] * y[1:] - x[1:] * y[:-1], len(self.is_hole)))
         polygon = np.repeat(np.arange(len(self.first_ring) - 1), np.diff(self.first_ring))
         signed = np.where(self.is_hole, -twice, twice) / 2
-        return np.bincount(polygon, signed, len(self.first_ring) - 1)
+        return sums_by(polygon, signed, len(self.first_ring) - 1)
 
     def bounds(self) -> Floats:
         """West, south, east and north of each polygon, in four rows. NaN for an empty one."""

@@ -28,9 +28,9 @@ def sums(coverage: Coverage, values: Values) -> Floats:
                 pixel += _ONE
             if total != total:
                 total = count = np.float64(0)
-                for pixel in range(begin, end):
-                    if values[pixel] == values[pixel]:
-                        total += values[pixel]
+                for each in range(begin, end):
+                    if values[each] == values[each]:
+                        total += values[each]
                         count += 1
             weights += weight[run] * count
             weighted += weight[run] * total

@@ -95,7 +95,7 @@ def add_quantiles(
 ) -> None:
     """Give whole zones their quantiles, and a sketch to those that are `split` between blocks."""
     first, found, weights = kernels.listed(coverage, values)
-    for place in np.flatnonzero(split & (np.diff(first) > 0)):
+    for place in np.flatnonzero(split & (np.diff(first) > 0)).tolist():
         own = slice(first[place], first[place + 1])
         tally.sketches[place].append(sketch(found[own], weights[own], brackets[place], groups))
     if split.all():

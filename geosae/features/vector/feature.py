@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 
 from geosae.errors import InputError
-from geosae.features.arrays import Floats, ratio
+from geosae.features.arrays import Floats, ratio, sums_by
 from geosae.features.columns import Column
 from geosae.features.globe import in_space, nearest, sums_within
 from geosae.features.periods import periods_of
@@ -96,8 +96,7 @@ class VectorFeature:
         return placing.place_polygons(self.items.shapes, self.zones)
 
     def _total(self, pieces: Pieces, values: Floats | Rows) -> Floats:
-        totals = np.bincount(pieces.zone, pieces.size * values[pieces.item], len(self.zones))
-        return totals.astype(float)
+        return sums_by(pieces.zone, pieces.size * values[pieces.item], len(self.zones))
 
     def _measure(self, name: str, rows: Rows) -> Iterator[Column]:
         """Columns whose parts are the column of the file that they are of, then suffixes."""

@@ -130,7 +130,7 @@ def _blank_missing(values: Values, declared: float | None, options: RasterOption
 
 def _blank_suspects(values: Values, stored: NDArray[Any]) -> dict[float, NDArray[np.bool_]]:
     """Blank infinities, and extremes that are usual codes for no data. Gives the codes' pixels."""
-    fills = [values.dtype.type(fill) for fill in _USUAL_FILLS]
+    fills: list[Any] = [values.dtype.type(fill) for fill in _USUAL_FILLS]
     extremes = [np.fmin, np.fmax]
     if stored.dtype.kind in "iu":
         fills.append(top := np.iinfo(stored.dtype).max)
