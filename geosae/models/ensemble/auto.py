@@ -6,10 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from geosae.models.base import Estimator, ModelSummary
-from geosae.models.ensemble import candidates
-from geosae.models.ensemble.blend import MOST_OBSERVATIONS, Candidate, is_small
+from geosae.models.ensemble.blend import Candidate
+from geosae.models.ensemble.choice import fallback_for, regressions_for
 from geosae.models.ensemble.estimator import BlendEstimator
-from geosae.models.ensemble.observations import Grouping
 from geosae.models.problem import Floats, Problem
 from geosae.models.registry import estimator_class
 from geosae.models.uncertainty import Uncertainty
@@ -110,13 +109,13 @@ class Auto(Estimator):
 
     def _choose(self, problem: Problem) -> list["_Part"]:
         everything = list(range(len(problem.indicators)))
-        if fallback := _fallback(problem):
+        if fallback := fallback_for(problem):
             method, reason = fallback
             return [_Part(self._configured(estimator_class(method)), everything, reason)]
         additive = [c for c in everything if problem.indicators[c].is_additive]
         parts = []
         if additive:
-            parts.append(_Part(self._configured(_Ensemble), additive, _blend_for(problem)[1]))
+            parts.append(_Part(self._configured(_Ensemble), additive, regressions_for(problem)[1]))
         if others := [column for column in everything if column not in additive]:
             reason = (
                 f"Chose the EBP for {listing(problem.indicators[c].name for c in others)}, which "
@@ -127,17 +126,15 @@ class Auto(Estimator):
 
     def _configured(self, kind: type[Estimator]) -> Estimator:
         """With the settings of a project file's run, and then the user's."""
-        options: dict[str, Any] = (
-            {"area_means": True} | kind.pipeline_defaults | {"keep": self.keep}
-        )
+        options: dict[str, Any] = kind.pipeline_defaults | {"keep": self.keep}
+        options["area_means"] = self.area_means and kind.name != "fh"  # which has only those
+        if not self.region_effects:
+            options["region_effects"] = False
         if self.select:
             options["select"] = self.select
         # An estimator without replicates by default has a formula for its errors.
         if self.bootstrap is not None and kind.bootstrap:
             options["bootstrap"] = self.bootstrap
-        options |= {
-            name: False for name in ("area_means", "region_effects") if not getattr(self, name)
-        }
         return kind(**options)
 
     def _joined(self, by_part: list[Floats]) -> Floats:
@@ -158,55 +155,4 @@ class _Ensemble(BlendEstimator):
     name: ClassVar[str] = "blend"
 
     def _candidates(self, problem: Problem) -> dict[str, Candidate]:
-        return _blend_for(problem)[0]
-
-
-def _fallback(problem: Problem) -> tuple[str, str] | None:
-    """Another method and the reason for it, where the data does not suit a blend."""
-    one_row_an_area = problem.census is None and len(problem.units.area) == len(problem.areas)
-    if problem.level == "area" and problem.links is not None and _all_add_up(problem):
-        return "subarea", "Chose the subarea model, because the survey holds subareas' estimates."
-    if problem.level == "area" or (problem.level == "census" and one_row_an_area):
-        return "fh", "Chose the Fay-Herriot model, because the covariates describe whole areas."
-    if problem.level == "census":
-        return "ebp", "Chose the EBP, because the population is a census and has no subareas."
-    if _share_without_subarea(problem) > 0.5:
-        return "fh", "Chose the Fay-Herriot model, because most households have only an area."
-    if (count := len(Grouping.of(problem.sample))) > MOST_OBSERVATIONS:
-        return "ebp", (
-            f"Chose the EBP, because the survey has {count:,} clusters or places, and the blend "
-            f"takes at most {MOST_OBSERVATIONS:,}."
-        )
-    return None
-
-
-def _all_add_up(problem: Problem) -> bool:
-    return all(indicator.is_additive for indicator in problem.indicators)
-
-
-def _share_without_subarea(problem: Problem) -> float:
-    """Of the households, those that could be anywhere in an area of several subareas."""
-    assert problem.links is not None and problem.sample.place is not None
-    pairs = np.column_stack([problem.sample.place, problem.sample.area])
-    pairs, households = np.unique(pairs, axis=0, return_counts=True)
-    links = problem.links[pairs[:, 0]]
-    # Chances p equal the area's shares s if the sums of p p, p s and s s agree.
-    squares = links.power(2).sum(axis=1)
-    whole = (problem.averaging @ problem.units.share)[pairs[:, 1]]
-    unplaced = np.isclose(squares, whole) & np.isclose(links @ problem.units.share, whole)
-    return float(np.average(unplaced & (whole < 0.5), weights=households))
-
-
-def _blend_for(problem: Problem) -> tuple[dict[str, Candidate], str]:
-    """The regressions that suit the data, and the reason."""
-    alone = {"linear model": Candidate(candidates.linear, 1.0)}
-    if not problem.covariates:
-        return alone, "Chose a linear mixed model, because there are no covariates."
-    if is_small(problem):
-        return alone, "Chose a linear mixed model, because the survey is too small for trees."
-    return {
-        "Gaussian process": Candidate(candidates.gaussian_process, 0.55),
-        "boosted trees": Candidate(candidates.Boosting(), 0.15),
-        "random forest": Candidate(candidates.forest, 0.25),
-        "linear model": Candidate(candidates.linear, 0.05),
-    }, "Chose a blend of four regressions, because the survey has subareas and enough clusters."
+        return regressions_for(problem)[0]

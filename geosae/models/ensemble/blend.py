@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from geosae.errors import InputError
+from geosae.models.area.base import in_poverty_order
 from geosae.models.ensemble.candidates import Learner
 from geosae.models.ensemble.families import choose_family
 from geosae.models.ensemble.features import Features, blocks
@@ -103,7 +104,8 @@ class Blend:
         values = self.response(
             level, variance, None if line is None else line[subareas], self.shifts
         )
-        return _in_order(np.clip(values, *self.problem.bounds), self.problem)
+        rows = np.clip(values, *self.problem.bounds).reshape(-1, values.shape[-1])
+        return in_poverty_order(self.problem, rows).reshape(values.shape)
 
 
 def _predict(blend: Blend, subareas: Ints) -> Levels:
@@ -119,12 +121,3 @@ def _for_tuning(observations: Observations, rng: np.random.Generator) -> Observa
     if np.bincount(area).max() * 10 * FEWEST_AREAS <= _MOST_FOR_TUNING:
         order = np.argsort(rng.permutation(area.max() + 1)[area], kind="stable")
     return observations.take(np.sort(order[:_MOST_FOR_TUNING]))
-
-
-def _in_order(values: Floats, problem: Problem) -> Floats:
-    """Each indicator has its own shift, but severity <= gap <= headcount if nobody is in debt."""
-    powers = {i.power: column for column, i in enumerate(problem.indicators) if i.power is not None}
-    columns = [powers[power] for power in sorted(powers)]
-    if problem.sample.y.min() >= 0:
-        values[..., columns] = np.minimum.accumulate(values[..., columns], axis=-1)
-    return values

@@ -19,8 +19,8 @@ _UNUSUAL_SHARE = 0.5
 _LEAST_GAIN = 0.05
 _EXPLAINED_ROWS = 200
 _NO_GAIN = (
-    "The covariates explain almost nothing: they do not clearly improve the predictions for "
-    "held-out areas. The estimates rest on the survey in and around each area. Do not rank areas "
+    "The covariates explain almost nothing: held-out areas are predicted about as well without "
+    "them. The estimates rest on the survey in and around each area. Take care in ranking areas "
     "that have no sample, and look for covariates that bear on the outcome."
 )
 

@@ -65,7 +65,7 @@ class Features:
         if (coordinates := _known_coordinates(problem)) is not None:
             own |= {"longitude": coordinates[:, 0], "latitude": coordinates[:, 1]}
             self._position = _on_globe(coordinates, reference)
-        own = {name: values for name, values in own.items() if np.ptp(values[reference])}
+        own = {n: v for n, v in own.items() if np.ptp(v[reference]) and n not in covariates}
         self._own = np.array([*own.values()]).reshape(len(own), len(units.area)).T
         self.names = [*covariates, *(covariates[c] + AREA_MEAN_SUFFIX for c in averaged), *own]
         self.is_area_mean = np.array([n.endswith(AREA_MEAN_SUFFIX) for n in self.names], bool)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from geosae.models.ensemble.blend import Blend
 from geosae.models.ensemble.posterior import AreaErrors
@@ -47,12 +48,18 @@ def _indicator_draws(blend: Blend, estimate: Floats, errors: Floats, variance: F
     curves = blend.indicators(moved, total - variance[chosen.area], subareas)
     curves = np.stack([averaging @ step for step in curves], axis=-1)
     # The representatives give the shape of the error, and all subareas together its centre.
-    curves += (estimate - averaging @ blend.indicators(level, total, subareas))[..., None]
-    draws = [
-        [np.interp(error, _STEPS, curve) for curve in by_indicator]
-        for error, by_indicator in zip((errors / sd).T, curves, strict=True)
-    ]
-    return np.transpose(draws, (2, 0, 1))
+    centres = averaging @ blend.indicators(level, total, subareas)
+    means = ndimage.gaussian_filter1d(curves, 1 / (_STEPS[1] - _STEPS[0]), mode="nearest")
+    draws = np.empty((len(errors), *estimate.shape))
+    for area, column in np.ndindex(estimate.shape):
+        curve, mean, centre = (each[area, column] for each in (curves, means, centres))
+        # Widened errors on a bent curve would move the draws' mean off the estimate.
+        sign = np.sign(mean[-1] - mean[0])
+        shift = np.interp(sign * centre, sign * mean, _STEPS).clip(-1, 1)
+        draws[:, area, column] = (
+            np.interp(errors[:, area] / sd[area] + shift, _STEPS, curve) - centre
+        )
+    return estimate + draws
 
 
 def _reaching_the_ends(uncertainty: Uncertainty, blend: Blend) -> Uncertainty:
@@ -67,7 +74,6 @@ def _reaching_the_ends(uncertainty: Uncertainty, blend: Blend) -> Uncertainty:
         return np.clip((distance - edge) * 4 / 3, 0, distance)
 
     lower = np.where(is_share, stretched(uncertainty.lower), uncertainty.lower)
-    upper = np.maximum(
-        np.where(is_share, 1 - stretched(1 - uncertainty.upper), -np.inf), uncertainty.upper
-    )
-    return replace(uncertainty, lower=lower, upper=upper)
+    room = 1 - uncertainty.upper
+    upper = uncertainty.upper + is_share * (room - stretched(room))
+    return replace(uncertainty, lower=lower, upper=np.minimum(upper, bounds[1]))

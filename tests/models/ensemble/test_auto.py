@@ -8,7 +8,7 @@ import pytest
 
 import geosae
 from geosae.models.aligning import align
-from geosae.models.ensemble import auto, blend
+from geosae.models.ensemble import blend, choice
 from geosae.models.estimates import fit_estimates
 from geosae.runtime.notices import collect_warnings
 from tests.models.ensemble.cases import LINE, make_world
@@ -240,7 +240,7 @@ def test_a_large_survey_is_tuned_on_a_part_and_a_huge_one_goes_to_the_ebp(monkey
     monkeypatch.setattr(blend, "_MOST_FOR_TUNING", 60)
     found = fit(world.problem())[1]
     assert 0 < np.abs(found.estimate - whole.estimate).mean() < 0.08
-    monkeypatch.setattr(auto, "MOST_OBSERVATIONS", 60)
+    monkeypatch.setattr(choice, "MOST_OBSERVATIONS", 60)
     assert fit(world.problem(), bootstrap=0)[0].summary().parameters["model"] == "ebp"
 
 
