@@ -54,10 +54,11 @@ class Run:
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """The checks of the model and the estimates, worked out when first asked for."""
+        diagnostics = self.diagnoser.diagnostics.named(self.labels["name"].to_dict())
         if self.reference is None:
-            return self.diagnoser.diagnostics
+            return diagnostics
         compared = compare_with_reference(self.table, self.reference, self.measures)
-        return self.diagnoser.diagnostics.replacing("reference", *compared)
+        return diagnostics.replacing("reference", *compared)
 
     @cached_property
     def ranks(self) -> pd.DataFrame:

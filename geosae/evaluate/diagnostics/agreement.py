@@ -32,8 +32,8 @@ def check_areas(rows: pd.DataFrame, measure: Measure) -> Check:
     )
     if len(apart):
         verdict += (
-            f" They are further apart than their 95% margin in {counted(len(apart), 'area')} "
-            f"({listing(apart, 5)}), where chance allows about {0.05 * len(z):.0f}."
+            f" They are further apart than their 95% margin in {counted(len(apart), 'area')}, "
+            f"where chance allows about {0.05 * len(z):.0f}."
         )
     return answered(
         "areas",
@@ -43,7 +43,7 @@ def check_areas(rows: pd.DataFrame, measure: Measure) -> Check:
         "transformation or method.",
         {"statistic": statistic, "areas": len(z), "p": p, "areas_apart": len(apart)},
         measure.name,
-    )
+    ).pointing_at(apart)
 
 
 def compare_regions(estimates: Estimates) -> pd.DataFrame:

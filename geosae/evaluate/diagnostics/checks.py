@@ -1,10 +1,12 @@
 """The form that every diagnostic takes: a verdict, what to do, and the figures behind it."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
 import pandas as pd
+
+from geosae.runtime.notices import listing
 
 Status = Literal["fail", "warning", "pass", "skipped"]
 
@@ -34,6 +36,7 @@ class Check:
     advice: str = ""
     statistics: dict[str, float] = field(default_factory=dict)
     indicator: str | None = None  # None for a check of the model as a whole
+    areas: tuple[str, ...] = ()  # the ids of those that the verdict lists, after its only colon
 
     @property
     def title(self) -> str:
@@ -44,6 +47,18 @@ class Check:
     def needs_attention(self) -> bool:
         """Whether the analyst should act on the verdict, or disclose it."""
         return self.status in ("fail", "warning")
+
+    def pointing_at(self, areas: Iterable[str]) -> Self:
+        """A copy whose verdict ends in a list of these areas, if there are any."""
+        return replace(self, areas=tuple(areas)).named({})
+
+    def named(self, names: Mapping[str, str]) -> Self:
+        """A copy whose verdict lists its areas by name, where they have one."""
+        if not self.areas:
+            return self
+        finding = self.verdict.partition(": ")[0].removesuffix(".")
+        listed = listing((names.get(area, area) for area in self.areas), 5)
+        return replace(self, verdict=f"{finding}: {listed}.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,6 +96,10 @@ class Diagnostics:
         """A copy with new checks and a new table under `name`."""
         others = (check for check in self.checks if check.name != name)
         return type(self)(in_order([*others, *checks]), self.tables | {name: table}, self.model)
+
+    def named(self, names: Mapping[str, str]) -> Self:
+        """A copy whose verdicts list areas by name. `names` is by area id."""
+        return replace(self, checks=tuple(check.named(names) for check in self.checks))
 
     def __repr__(self) -> str:
         return "\n".join(

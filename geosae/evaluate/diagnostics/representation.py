@@ -109,9 +109,7 @@ def check_extrapolation(problem: Problem, weights: pd.Series) -> tuple[Check, Fl
     mostly = problem.areas[(by_area > 0.5) & (problem.population > 0)]
     verdict = f"{share:.1%} of people live in places unlike any that the survey visited."
     if len(mostly):
-        verdict += (
-            f" They are the majority in {counted(len(mostly), 'area')}: {listing(mostly, 5)}."
-        )
+        verdict += f" They are the majority in {counted(len(mostly), 'area')}."
     check = answered(
         "extrapolation",
         judge(warning=share > _SOME_PEOPLE, fail=share > _MANY_PEOPLE),
@@ -120,7 +118,7 @@ def check_extrapolation(problem: Problem, weights: pd.Series) -> tuple[Check, Fl
         "covariates have one unit everywhere, and treat those areas with caution.",
         {"share_of_people": share, "areas_mostly_unlike": len(mostly)},
     )
-    return check, by_area
+    return check.pointing_at(mostly), by_area
 
 
 def _columns(problem: Problem, weights: pd.Series) -> list[int]:

@@ -4,6 +4,7 @@ import hashlib
 import io
 import json
 import math
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -129,6 +130,6 @@ def _digest(subareas: pd.DataFrame) -> str:
     return hashlib.sha256(ids + places).hexdigest()
 
 
-def _check(statistics: dict[str, float | None], **others: Any) -> Check:
+def _check(statistics: dict[str, float | None], areas: Iterable[str] = (), **others: Any) -> Check:
     figures = {name: math.nan if value is None else value for name, value in statistics.items()}
-    return Check(statistics=figures, **others)
+    return Check(statistics=figures, areas=tuple(areas), **others)

@@ -12,7 +12,7 @@ import geosae
 from geosae.evaluate.diagnostics import agreement, cross_validation
 from geosae.models.base import ModelSummary
 from geosae.result import Result
-from tests.report.cases import Shrunk, fit, make_cells, make_households
+from tests.report.cases import Shrunk, fit, make_areas, make_cells, make_households
 
 
 @pytest.fixture(scope="module")
@@ -144,6 +144,22 @@ def test_unsampled_areas_of_another_kind_are_caught(cells, households):
     found = fired(result, "extrapolation").statistics
     assert found["share_of_people"] == pytest.approx(share, abs=0.02)
     assert found["areas_mostly_unlike"] == 14
+
+
+def test_verdicts_name_areas_once_they_have_names(cells, households, tmp_path):
+    unsampled = ~cells["area"].isin(households["area"])
+    moved = cells.assign(x0=cells["x0"] + 10 * unsampled)
+    result = fit(moved, households, Shrunk(bias=0.7), diagnostics={"folds": 0})
+    shapes = make_areas(cells).assign(name=lambda areas: "Ward: " + areas["area"])
+    named = result.with_boundaries(shapes, name="name")
+    loaded = geosae.load(named.save(tmp_path, maps=[], workbook=False))
+    assert set(fired(result, "extrapolation").areas) == set(cells["area"][unsampled])
+    for name in ("areas", "extrapolation"):
+        check = fired(result, name)
+        first, second, *_ = check.areas
+        assert f": {first}, {second}, " in check.verdict
+        assert f": Ward: {first}, Ward: {second}, " in fired(named, name).verdict
+        assert fired(loaded, name) == fired(named, name)
 
 
 def test_a_reference_is_matched_by_id_and_judged(sound, cells):
