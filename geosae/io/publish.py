@@ -211,7 +211,7 @@ def _explained(out: Path) -> Iterator[None]:
                 "QGIS or any other program, and run again"
             )
         elif isinstance(error, OSError):
-            cause = f"{error}. Choose another --out"
+            cause = f"{error}. Check the disk, or choose another --out"
         else:
             raise
         raise OutputError(

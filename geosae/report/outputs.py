@@ -20,9 +20,6 @@ if TYPE_CHECKING:
 
 Format = Literal["geojson", "geoparquet", "shapefile", "geotiff", "stata"]
 
-# The endings of the columns whose pieces add up to a whole cell's value.
-_ADDED_UP = ("population", "_sum", "_count", "_length_km", "_area_km2")
-
 
 class OutputSettings(Settings):
     """The [output] table of a project file."""
@@ -51,7 +48,7 @@ def write_outputs(
         write_csv(run.table, folder / "estimates.csv")
         warn_of_formulas(run.table["area"])
         if run.subareas is not None:
-            _write_subareas(run.subareas, folder, settings)
+            _write_subareas(run.subareas, run.record, folder, settings)
         if "stata" in settings.formats:
             write_stata(run.table, folder / "estimates.dta")
             if linked_survey is not None:
@@ -81,7 +78,7 @@ def write_covariates(
     folder.mkdir(parents=True, exist_ok=True)
     with collect_warnings() as raised:
         warn_of_formulas(subareas["area"])
-        _write_subareas(subareas, folder, settings or OutputSettings())
+        _write_subareas(subareas, record, folder, settings or OutputSettings())
     warnings = list(dict.fromkeys([*record.get("warnings", ()), *raised]))
     write_record(record | {"warnings": warnings}, folder / "run.json")
     return sorted(path.name for path in folder.iterdir())
@@ -101,7 +98,9 @@ def _named(run: Run, settings: OutputSettings) -> Run:
     return replace(run, measures=measures, record=run.record | {"title": settings.title or title})
 
 
-def _write_subareas(subareas: "gpd.GeoDataFrame", folder: Path, settings: OutputSettings) -> None:
+def _write_subareas(
+    subareas: "gpd.GeoDataFrame", record: dict[str, Any], folder: Path, settings: OutputSettings
+) -> None:
     from geosae.report.files.gis import write_geoparquet
 
     table = pd.DataFrame(subareas).drop(columns=subareas.geometry.name)
@@ -110,10 +109,11 @@ def _write_subareas(subareas: "gpd.GeoDataFrame", folder: Path, settings: Output
     if "stata" in settings.formats:
         write_stata(table, folder / "covariates.dta")
     if "geotiff" in settings.formats:
-        from geosae.report.files.raster import write_geotiff
+        from geosae.report.files.raster import adds_up, write_geotiff
 
         bands = table.filter(["population", *covariate_names(table)]).select_dtypes("number")
-        sums = {name for name in bands if name.endswith(_ADDED_UP)}
+        about = record.get("covariates", {})
+        sums = {name for name in bands if adds_up(name, about.get(name, {}).get("feature", ""))}
         write_geotiff(subareas, bands, sums, "area_km2", folder / "covariates.tif")
 
 

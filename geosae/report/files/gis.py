@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -10,6 +11,7 @@ import pyarrow as pa
 import pyogrio
 import shapely
 from pyarrow import parquet
+from pyogrio.errors import DataLayerError, DataSourceError
 from shapely.affinity import translate
 
 from geosae.geometry.projection import WGS84, project
@@ -65,14 +67,14 @@ def write_geopackage(run: Run, path: Path) -> None:
             shapes = _in_crs_of(run.subareas.geometry.iloc[rows], run.areas)
             part = gpd.GeoDataFrame(table.iloc[rows], geometry=shapes)
             _write_layer(part, path, "subareas", append=start > 0)
-    pyogrio.write_dataframe(layer_styles(run, columns), path, "layer_styles", "GPKG", FID="id")
+    _write(layer_styles(run, columns), path, layer="layer_styles", driver="GPKG", FID="id")
 
 
 def _write_layer(layer: gpd.GeoDataFrame, path: Path, name: str, append: bool = False) -> None:
     shapes = layer.geometry.to_numpy().copy()
     single = shapely.get_type_id(shapes) == shapely.GeometryType.POLYGON
     shapes[single] = shapely.multipolygons(shapes[single, None])
-    pyogrio.write_dataframe(
+    _write(
         layer.set_geometry(gpd.GeoSeries(shapes, layer.index, layer.crs).array),
         path,
         layer=name,
@@ -104,7 +106,7 @@ def write_geojson(run: Run, path: Path) -> None:
     """Write the areas in WGS 84, cut at the antimeridian, as RFC 7946 asks."""
     areas = area_layer(run)
     areas = areas.set_geometry(_cut_at_edge(project(areas.geometry, WGS84), -180.0))
-    pyogrio.write_dataframe(areas, path, driver="GeoJSON", layer_options={"RFC7946": "YES"})
+    _write(areas, path, driver="GeoJSON", layer_options={"RFC7946": "YES"})
 
 
 def write_shapefile(run: Run, path: Path) -> None:
@@ -113,9 +115,18 @@ def write_shapefile(run: Run, path: Path) -> None:
     names = [name for name in areas.columns if name != areas.geometry.name]
     short = short_names((_abbreviated(name, run) for name in names), _SHAPEFILE_NAME_LENGTH)
     areas = areas.rename(columns=dict(zip(names, short, strict=True)))
-    pyogrio.write_dataframe(areas, path, driver="ESRI Shapefile", encoding="UTF-8")
+    _write(areas, path, driver="ESRI Shapefile", encoding="UTF-8")
     key = pd.DataFrame({"field": short, "column": names})
     write_csv(key, path.with_name(f"{path.stem}_fields.csv"))
+
+
+def _write(table: pd.DataFrame, path: Path, **options: Any) -> None:
+    try:
+        pyogrio.write_dataframe(table, path, **options)
+    except (DataSourceError, DataLayerError) as error:
+        # Of a full disk GDAL often reports only the rollback, which also frees the space again.
+        cause = " ".join(str(error).split())[-100:]
+        raise OSError(f"{path.name} was cut short, most likely by a full disk ({cause})") from error
 
 
 def _abbreviated(column: str, run: Run) -> str:

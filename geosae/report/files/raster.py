@@ -1,5 +1,6 @@
 """The grid of subareas as a Cloud Optimized GeoTIFF."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,6 +16,11 @@ from geosae.runtime.arrays import Floats, Ints
 from geosae.runtime.notices import warn
 
 _TOLERANCE = 1e-4  # of a cell's side
+# In a covariate's name, a class, a period or a summary over time may follow the statistic.
+_AMOUNT = re.compile(r"(population|_(count|sum)(_.+)?|_length(_.+)?_km|_area(_.+)?_km2)$")
+_DERIVED = re.compile(
+    r"_(area|[\d.]+km|count_(mean|min|max)(_.+)?|z_score|(above|below|heatwaves)_[-\d.]+)$"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +70,16 @@ def write_geotiff(
                 plain.set_band_description(band, name)
         options = {"compress": "deflate", "resampling": "average", "bigtiff": "if_safer"}
         rasterio.shutil.copy(plain.name, path, driver="COG", **options)
+
+
+def adds_up(covariate: str, feature: str) -> bool:
+    """Whether the values of a cell's pieces add up to the whole cell's, going by the name.
+
+    >>> adds_up("road_length_primary_km", "road"), adds_up("war_count_25km", "war")
+    (True, False)
+    """
+    parts = covariate.removeprefix(feature)
+    return bool(_AMOUNT.search(parts)) and not _DERIVED.search(parts)
 
 
 def _grid_of(shapes: gpd.GeoSeries) -> _Grid | None:

@@ -17,6 +17,7 @@ import geosae
 from geosae.report.figures.colours import estimate_classes
 from geosae.report.files import gis
 from geosae.report.files.raster import write_geotiff
+from geosae.report.outputs import OutputSettings, write_covariates
 from tests.report.cases import AWKWARD_NAMES, CELL, make_areas
 
 
@@ -63,6 +64,55 @@ def test_a_country_on_the_antimeridian_is_cut_there(result, cells, tmp_path):
         west, _, east, _ = shapely.bounds(shapely.get_parts(layer.geometry.to_numpy())).T
         assert (east - west).max() < 0.1 and west.min() == -180 and east.max() == 180
         assert layer.to_crs(pacific).area.sum() == pytest.approx(moved.area.sum(), rel=1e-4)
+
+
+@pytest.mark.parametrize("pages", [5, 30])
+def test_a_disk_that_fills_under_the_geopackage_is_explained(result, tmp_path, monkeypatch, pages):
+    # SQLite then fails as it does on a full disk: while it creates the file, or among the rows.
+    monkeypatch.setenv("OGR_SQLITE_PRAGMA", f"max_page_count={pages}")
+    (tmp_path / "estimates.csv").write_text("previous")
+    with pytest.raises(geosae.OutputError, match=r"disk is full|estimates\.gpkg.*full disk"):
+        result.save(tmp_path)
+    assert {file.name: file.read_text() for file in tmp_path.iterdir()} == {
+        "estimates.csv": "previous"
+    }
+
+
+@pytest.mark.parametrize(
+    ("feature", "name", "summed"),
+    [
+        ("", "population", True),
+        ("road", "road_length_km", True),
+        ("road", "road_length_primary_km", True),
+        ("osm", "osm_count_school", True),
+        ("osm", "osm_area_house_km2", True),
+        ("war", "war_deaths_sum_riots", True),
+        ("lights", "lights_sum_mean", True),
+        ("lights", "lights_sum_z_score", False),
+        ("lights", "lights_sum_area", False),
+        ("war", "war_count_2.5km", False),
+        ("war", "war_count_within_10km", False),
+        ("road", "road_distance_km", False),
+        ("road", "road_density_km_per_km2", False),
+        ("house", "house_floor_count_mean", False),
+        ("rain_sum", "rain_sum_mean", False),
+    ],
+)
+def test_a_cut_cell_adds_up_its_amounts_and_averages_the_rest(
+    cells, tmp_path, feature, name, summed
+):
+    pieces = [shapely.box(0, 0, CELL, CELL), *shapely.box([CELL, 3000], 0, [3000, 2 * CELL], CELL)]
+    table = {
+        "subarea": list("abc"),
+        "area": list("AAB"),
+        "area_km2": [4.0, 2, 2],
+        name: [1.0, 2, 4],
+    }
+    subareas = gpd.GeoDataFrame(table, geometry=pieces, crs=cells.crs)
+    record = {"covariates": {name: {"feature": feature}}}
+    write_covariates(subareas, record, tmp_path, OutputSettings(formats=["geotiff"]))
+    with rasterio.open(tmp_path / "covariates.tif") as raster:
+        assert raster.read(1).tolist() == [[1, 6 if summed else 3]]
 
 
 def test_the_geotiff_is_cloud_optimized_and_each_cell_is_in_its_place(folder, result, cells):
