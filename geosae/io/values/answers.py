@@ -87,11 +87,14 @@ def _codes(values: pd.Series) -> pd.Series:
     return as_ids(values).str.replace(r"^(\d+)[.,]0+$", r"\1", regex=True)
 
 
+def _key(text: str) -> str:
+    """Folded, but -1 stays apart from 1."""
+    return text if text[:1] == "-" and text[1:] else fold(text)
+
+
 def _meanings(answers: Mapping[str, str], words: Mapping[str, float]) -> dict[str, float]:
     """What each code means, if every one is among `words` or says that there is no answer."""
-    keys = {
-        code: text if text[:1] == "-" and text[1:] else fold(text) for code, text in answers.items()
-    }
+    keys = {code: _key(text) for code, text in answers.items()}
     keys = {code: key for code, key in keys.items() if not _NO_ANSWER.fullmatch(key)}
     for code, key in keys.items():
         # Labels such as "food secure" say nothing here, and 0 and 1 speak for themselves.
@@ -124,7 +127,7 @@ def _flag(values: pd.Series, source: str, chosen: Codes, word: str) -> pd.Series
     listed = [chosen] if isinstance(chosen, str | int | float) else list(chosen)
     ones: set[str] = set()
     for code in as_ids(pd.Series(listed, dtype=object)):
-        found = {key for key, text in answers.items() if fold(code) in (fold(key), fold(text))}
+        found = {key for key, text in answers.items() if _key(code) in (_key(key), _key(text))}
         if not found:
             raise InputError(
                 f"{column_place(values, source)} never holds {code!r}, which was said to mean "
@@ -133,7 +136,7 @@ def _flag(values: pd.Series, source: str, chosen: Codes, word: str) -> pd.Series
         ones |= found
     zeros = [key for key in answers if key not in ones]
     zeros = [key for key in zeros if not _NO_ANSWER.fullmatch(fold(answers[key]))]
-    if len({fold(key) for key in zeros}) > 1:
+    if len({_key(key) for key in zeros}) > 1:
         warn(
             f"{column_place(values, source)}: {_shown(answers, zeros)} all count as not {word}. "
             "If one of them means no answer, list it under missing."

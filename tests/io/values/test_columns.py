@@ -193,3 +193,9 @@ def test_other_spellings_of_coordinates():
 )
 def test_coordinate_columns_are_recognised(pair):
     assert guess_coordinates(["population", "relation", "salon", *pair[::-1]]) == [pair]
+
+
+def test_a_named_code_keeps_its_sign():
+    values = pd.Series([1, -1, -1])
+    assert as_outcome(values, "a.csv", yes=1).tolist() == [1, 0, 0]
+    assert with_warnings(as_urban, values, "a.csv", urban=-1)[0].tolist() == [0, 1, 1]
