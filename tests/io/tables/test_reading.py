@@ -1,10 +1,12 @@
 import gzip
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyogrio
 import pyreadstat
 import pytest
 from hypothesis import given
@@ -208,6 +210,9 @@ def test_a_missing_file_suggests_the_nearest_and_case_is_forgiven(tmp_path):
         ("a.sav", lambda table, path: pyreadstat.write_sav(table, path)),
         ("a.xpt", lambda table, path: pyreadstat.write_xport(table, path)),
         ("a.xlsx", lambda table, path: table.to_excel(path, index=False, startrow=3, startcol=2)),
+        ("a.ods", lambda table, path: pyogrio.write_dataframe(table, path, driver="ODS")),
+        ("a.dbf", lambda table, path: pyogrio.write_dataframe(table, path, encoding="UTF-8")),
+        ("a.dbf", lambda table, path: pyogrio.write_dataframe(table, path, encoding="cp1252")),
         ("a.xls", lambda table, path: table.to_csv(path, index=False, sep="\t")),
         ("a.csv.gz", lambda table, path: path.write_bytes(gzip.compress(FRENCH.encode()))),
         ("a.tar", lambda table, path: table.to_csv(path, index=False)),
@@ -217,6 +222,12 @@ def test_a_missing_file_suggests_the_nearest_and_case_is_forgiven(tmp_path):
 def test_other_formats(tmp_path, name, save):
     save(households(), tmp_path / name)
     assert_households(with_warnings(read_table, tmp_path / name)[0])
+
+
+@pytest.mark.parametrize("name", ["households.xls", "households.xlsb"])
+def test_excels_binary_formats(name):
+    """The files hold `households()`, as xlwt and pyxlsbwriter write it."""
+    assert_households(read_table(Path(__file__).with_name(name)))
 
 
 def test_a_table_is_named_inside_an_archive(tmp_path):

@@ -52,6 +52,14 @@ def test_formats_with_heights(tmp_path, name, driver):
     assert_communes(read_vector(tmp_path / name, columns=["code", "region"]))
 
 
+def test_flatgeobuf_whole_and_near_the_country(tmp_path):
+    far = communes().assign(code=["11", "12", "13"]).set_geometry(NEAR.translate(40))
+    pd.concat([communes(), far]).to_crs(3857).to_file(tmp_path / "a.fgb")
+    assert len(read_vector(tmp_path / "a.fgb")) == 6
+    near = read_vector(tmp_path / "a.fgb", near=NEAR, within_km=50, columns=["code", "region"])
+    assert_communes(near.sort_values("code"))  # the format orders its rows by place
+
+
 def test_geoparquet_and_tables_of_shapes(tmp_path):
     communes().to_crs(32631).rename_geometry("geom").to_parquet(tmp_path / "a.parquet")
     assert_communes(read_vector(tmp_path / "a.parquet"))
