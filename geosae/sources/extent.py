@@ -17,7 +17,6 @@ from geosae.runtime.cache import digest
 
 CELL_DEGREES = 0.125
 MARGIN_KM = 2.0
-_KM_PER_DEGREE = 111.32
 _MOST_CENTRES = 20_000
 Box = tuple[float, float, float, float]
 
@@ -71,12 +70,6 @@ class Extent:
         apart = np.ptp(self.cells[:, 0]) * CELL_DEGREES > 180
         sides = [self.cells[eastern], self.cells[~eastern]] if apart else [self.cells]
         return [tuple((np.r_[s.min(0), s.max(0) + 1] * CELL_DEGREES).tolist()) for s in sides]
-
-    @property
-    def area_km2(self) -> float:
-        """The area of all cells."""
-        latitudes = np.radians((self.cells[:, 1] + 0.5) * CELL_DEGREES)
-        return float(np.cos(latitudes).sum() * (CELL_DEGREES * _KM_PER_DEGREE) ** 2)
 
     def tiles(self, degrees: float, origin: tuple[float, float] = (0, 0)) -> list[Box]:
         """The squares that share land with a cell, of a grid with a corner at `origin`."""
