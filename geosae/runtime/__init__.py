@@ -1,1 +1,1 @@
-"""What every stage shares: warnings, progress, workers, the cache and settings."""
+"""What every stage shares: warnings, progress, workers, the cache, settings and array types."""
