@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 from rasterio.windows import Window
 from scipy import ndimage
 
+from geosae.runtime.arrays import Floats
 from geosae.survey.displacement import Displacement
-
-Floats = NDArray[np.float64]
 
 SHAPE = (1000, 820)  # pixels of about 1 km
 WEST, NORTH, DEGREES = 60.0, -8.0, 1 / 110

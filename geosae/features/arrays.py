@@ -1,10 +1,8 @@
 """Names and arithmetic that the array code shares."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
+from geosae.runtime.arrays import Floats, Ints
 
 
 def sums_by(groups: Ints, values: Floats, count: int = 0) -> Floats:

@@ -11,13 +11,12 @@ from pyproj import CRS
 
 from geosae.features.arrays import Floats, Ints, sums_by
 from geosae.features.globe import in_space
-from geosae.geometry.projection import WGS84, reproject
+from geosae.geometry.projection import WGS84, metres_per_unit, reproject
 from geosae.geometry.shapes import Shapes
 from geosae.runtime.cache import digest
 
 # An edge of 1 km bends by about 2 cm in another projection. Cells of 1 km are left whole.
 _LONGEST_EDGE_METRES = 1_001
-_METRES_PER_DEGREE = 111_320
 
 
 class Rings(NamedTuple):
@@ -131,7 +130,7 @@ def rings_of(polygons: Shapes) -> Rings:
 
 def densified(x: Floats, y: Floats, first: Ints, crs: CRS) -> tuple[Floats, Floats, Ints]:
     """Paths with their long edges split evenly, and where each path now starts."""
-    unit = _METRES_PER_DEGREE if crs.is_geographic else crs.axis_info[0].unit_conversion_factor
+    unit = metres_per_unit(crs)
     dx, dy = np.diff(x, append=0), np.diff(y, append=0)
     dx[first[1:] - 1] = dy[first[1:] - 1] = 0
     pieces = np.ceil(np.hypot(dx, dy) * (unit / _LONGEST_EDGE_METRES)).astype(np.int64).clip(1)

@@ -35,11 +35,15 @@ def reproject(
     return Transformer.from_crs(source, target, always_xy=True).transform(x, y)
 
 
+def metres_per_unit(crs: CRS) -> float:
+    """The length of one unit of the coordinates; for a degree, at the equator."""
+    return _METRES_PER_DEGREE if crs.is_geographic else crs.axis_info[0].unit_conversion_factor
+
+
 def project(geometries: gpd.GeoSeries, crs: CRS | str | int) -> gpd.GeoSeries:
     """The geometries in `crs`, with long edges split first so that they follow their course."""
     if geometries.crs == crs:
         return geometries
-    unit = geometries.crs.axis_info[0].unit_conversion_factor
-    metres_per_unit = _METRES_PER_DEGREE if geometries.crs.is_geographic else unit
-    dense = shapely.segmentize(geometries.to_numpy(), _LONGEST_EDGE_METRES / metres_per_unit)
+    longest = _LONGEST_EDGE_METRES / metres_per_unit(geometries.crs)
+    dense = shapely.segmentize(geometries.to_numpy(), longest)
     return gpd.GeoSeries(dense, index=geometries.index, crs=geometries.crs).to_crs(crs)

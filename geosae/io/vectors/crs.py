@@ -15,7 +15,6 @@ from geosae.runtime.notices import counted, listing, warn
 
 WGS84 = CRS.from_epsg(4326)
 
-
 _SAMPLE = 20_000
 _MARGIN_DEGREES = 0.1  # about as far as surveys displace a cluster
 
