@@ -74,7 +74,7 @@ def _swap(out: Path, inputs: list[Path]) -> None:
         for file in sorted((work / "new").rglob("*"))
         if file.is_file()
     }
-    written = _written_before(out)
+    written = written_before(out)
     present = [name for name in written | new if os.path.lexists(out / name)]
     used = [name for name in present if _is_among(out / name, inputs)]
     _refuse_obstacles(out, [name for name in present if name in new], used)
@@ -128,7 +128,8 @@ def _restore(out: Path) -> None:
     shutil.rmtree(work, ignore_errors=True)
 
 
-def _written_before(out: Path) -> dict[str, str]:
+def written_before(out: Path) -> dict[str, str]:
+    """The files that geosae last wrote in `out`, each with its hash."""
     try:
         files = json.loads((out / WRITTEN).read_text(encoding="utf-8"))["files"]
         return {name: digest for name, digest in files.items() if _stays_inside(name)}
