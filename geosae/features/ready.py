@@ -58,5 +58,7 @@ def ready_columns(feature: Feature, subareas: pd.Series) -> Iterator[Column]:
 def _is_text(column: pd.Series) -> bool:
     """Classes, and not numbers with a few slips, which should be refused."""
     known = column.dropna()
+    if pd.api.types.is_string_dtype(known):
+        known = known.str.replace(r"[\s.,]", "", regex=True)  # whichever mark is the decimal one
     mostly_numbers = pd.to_numeric(known, errors="coerce").notna().mean() > 0.5
     return str(column.name).endswith("majority") or not mostly_numbers

@@ -212,6 +212,14 @@ def test_a_ready_table(tmp_path, people):
         build_covariates(SUBAREAS, features, people)
 
 
+def test_a_slip_among_decimal_commas_is_refused_and_makes_no_classes(tmp_path, people):
+    values = ["oops", *(f"{row},5" for row in range(1, len(SUBAREAS)))]
+    SUBAREAS[["subarea"]].assign(rwi=values).to_csv(tmp_path / "ready.csv", sep=";", index=False)
+    features = [Feature(name="own", path=tmp_path / "ready.csv", kind="table")]
+    with pytest.raises(InputError, match=r"must hold numbers.*'oops' in row 1"):
+        build_covariates(SUBAREAS, features, people)
+
+
 def real(shared, name, side):
     folder = shared / "projects"
     project = tomllib.loads((folder / f"{name}.toml").read_text(encoding="utf-8"))
