@@ -43,8 +43,9 @@ def test_python_examples_run(page, demo_copy, monkeypatch):
 @pages_with("toml")
 def test_toml_examples_fit_the_schema(page):
     for block in blocks(page, "toml"):
-        tables = tomllib.loads(block)
-        parsed = project.Project.of(tables, page)
+        if block.startswith("# A catalog file"):
+            continue  # tests/sources loads it
+        parsed = project.Project.of(tomllib.loads(block), page)
         assert parsed.model.estimator(str(page)).name == parsed.model.method
 
 
