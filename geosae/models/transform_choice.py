@@ -137,11 +137,15 @@ def _deviance(transform: Transform, y: Floats, judge: Judge) -> float:
 
 
 def _choose(y: Floats, weight: Floats, judge: Judge) -> Transform:
-    if y.min() >= 0 and y.max() <= 1:
-        return Arcsine() if np.isin(y, (0, 1)).mean() < _PILED_UP else Identity()
+    is_share = y.min() >= 0 and y.max() <= 1
+    if is_share and (at_an_end := np.isin(y, (0, 1)).mean()):
+        # At 0 and 1 the arcsine's slope is infinite, so likelihoods cannot be compared.
+        return Arcsine() if at_an_end < _PILED_UP else Identity()
     names: list[TransformName] = ["none", "log-shift"]
     if y.min() > 0:
         names += ["log", "box-cox"]
+    if is_share:
+        names += ["arcsine"]
     candidates = [estimate_parameter(_family(name, y), y, judge, 1e-4) for name in names]
     best = min(candidates, key=lambda t: _deviance(t, y, judge) + has_parameter(t) * np.log(len(y)))
     departure = _departure(judge.residuals(best.forward(y)))

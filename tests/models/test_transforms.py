@@ -63,6 +63,14 @@ def test_the_automatic_choice_finds_the_scale(name, outcome):
     assert fit_transform("auto", outcome(SCORES[10::20])).name == name
 
 
+@pytest.mark.parametrize(
+    ("name", "outcome"),
+    [("none", lambda z: 0.01 + z / 500), ("log", lambda z: np.exp(z - 6))],
+)
+def test_amounts_that_happen_to_lie_below_one_are_not_forced_onto_the_arcsine(name, outcome):
+    assert fit_transform("auto", outcome(SCORES[10::20])).name == name
+
+
 def test_a_logarithm_of_zero_is_shifted_aloud():
     with pytest.warns(GeosaeWarning, match="zero or negative in 2 rows, so 4 was added"):
         assert fit_transform("log", np.array([-3.0, 0, 5])).parameter == 4
