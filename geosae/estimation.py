@@ -13,6 +13,7 @@ from geosae.models.benchmarking import benchmark as adjust_to_benchmark
 from geosae.models.data import Population, Survey
 from geosae.models.estimates import fit_estimates
 from geosae.models.indicators import IndicatorRequest
+from geosae.models.outcome_checks import check_outcome
 from geosae.models.registry import make_estimator
 from geosae.result import Result
 from geosae.runtime.notices import collect_warnings
@@ -70,6 +71,7 @@ def estimate(
     targets = None if benchmark is None else _settings(BenchmarkSettings, benchmark, "benchmark")
     with collect_warnings() as warnings:
         problem = align(survey, population, indicators)
+        check_outcome(problem)
         if targets is not None:
             check_benchmark(targets, problem)
         estimates = fit_estimates(problem, estimator, int(seed))
