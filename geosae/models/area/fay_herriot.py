@@ -16,6 +16,7 @@ from geosae.models.bootstrap import bootstrap_errors
 from geosae.models.problem import Floats
 from geosae.models.uncertainty import DRAWS, Uncertainty
 from geosae.models.unit.design import Design
+from geosae.runtime.notices import warn
 
 BackTransform = Literal["expected", "crude", "naive"]
 Effects = IndependentEffects | SpatialEffects
@@ -85,10 +86,17 @@ class FayHerriot(DirectEstimateModel):
 
     def _fit_indicator(self, evidence: Evidence) -> "_Fit":
         problem = evidence.problem
-        spare = (3 if self.variance_method in LI_LAHIRI_METHODS else 1) + self.spatial
-        design = evidence.design(spare, self.intercept)
+        design, method = evidence.design(1 + self.spatial, self.intercept), self.variance_method
+        if method in LI_LAHIRI_METHODS and len(evidence.y) - design.x.shape[1] < 3 + self.spatial:
+            # Li and Lahiri's likelihoods then have no maximum.
+            method = "amrl_yl" if method == "amrl" else "ampl_yl"
+            warn(
+                f"With {len(evidence.y)} direct estimates of {evidence.name}, the variance between "
+                f"areas is poorly known and was estimated by {method!r}. The intervals may be too "
+                "narrow."
+            )
         x = design_rows(design, problem.averaging @ problem.units.x)
-        data = x, evidence.rows, evidence.y, evidence.sampling, self.variance_method
+        data = x, evidence.rows, evidence.y, evidence.sampling, method
         effects: Effects = (
             SpatialEffects(*data, proximity(problem)) if self.spatial else IndependentEffects(*data)
         ).fitted()

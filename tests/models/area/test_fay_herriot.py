@@ -207,3 +207,10 @@ def test_a_prediction_far_below_zero_keeps_an_interval(transform, bootstrap):
     estimates, _ = fit(problem, FayHerriot(transform=transform, bootstrap=bootstrap))
     assert estimates.estimate[-1, 0] == 0 < estimates.uncertainty.se[-1, 0]
     assert estimates.uncertainty.upper[-1, 0] > 0.02
+
+
+def test_a_handful_of_areas_takes_the_adjustment_that_has_a_maximum():
+    table = area_table(4, unsampled=0)
+    asked, warnings = fitted(table, ["a"], variance_method="amrl")
+    assert "With 4 direct estimates" in warnings and "'amrl_yl'" in warnings
+    assert_allclose(asked.estimate, fitted(table, ["a"], variance_method="amrl_yl")[0].estimate)
