@@ -86,6 +86,12 @@ def _check(problem: Problem, method: str, sites: int) -> None:
             f"The method {method!r} needs the whole census in memory, but was given a file. Give "
             "it as a DataFrame, or use 'ebp', which reads a file piece by piece."
         )
+    if problem.level == "census" and _only_area_means_of_household_covariates(problem):
+        raise InputError(
+            "The population has one row for each area, but the survey's covariates differ within "
+            f"areas, and the trees of {method!r} cannot predict an area from its mean covariates. "
+            "Give a row for each household or subarea, or use 'fh' or 'bhf'."
+        )
     if not problem.covariates:
         raise InputError(
             f"The method {method!r} has no covariate to split on. Give covariates that vary, "
@@ -98,6 +104,13 @@ def _check(problem: Problem, method: str, sites: int) -> None:
             f"The survey has {found} in {counted(areas, 'area')}, and "
             f"{method!r} needs at least {_FEWEST_SITES} in 2. Use 'direct', or a larger survey."
         )
+
+
+def _only_area_means_of_household_covariates(problem: Problem) -> bool:
+    if len(problem.units.area) > len(problem.areas):
+        return False
+    _, first, area = np.unique(problem.sample.area, return_index=True, return_inverse=True)
+    return bool((problem.sample.x != problem.sample.x[first[area]]).any())
 
 
 def _candidates(links: sparse.csr_array) -> tuple[Ints, Ints, Floats]:

@@ -202,3 +202,11 @@ def test_what_cannot_be_fitted_is_refused():
         fit(QUICK, ready)
     with pytest.raises(InputError, match="learning_rate"):
         geosae.estimate(COUNTRY.survey(), COUNTRY.population(), XGBoost(learning_rate=0))
+
+
+def test_area_means_cannot_stand_in_for_a_census():
+    households = pd.DataFrame({"area": np.arange(40) % 4, "x": np.arange(40.0)}).eval("y = x ** 2")
+    areas = households.groupby("area", as_index=False)["x"].mean()
+    problem = align(geosae.Survey(households, "y", "area"), geosae.Population(areas, "area", ["x"]))
+    with pytest.raises(InputError, match="cannot predict an area from its mean covariates"):
+        fit(QUICK, problem)
