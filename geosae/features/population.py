@@ -29,6 +29,8 @@ from geosae.runtime.notices import counted, listing, warn
 from geosae.runtime.settings import Kilometres, OneOrMore
 
 _NOTABLE_SHARE = 0.001
+# Reprojection leaves slivers of the neighbours' pixels in an empty area: under both of these.
+_SLIVER_PEOPLE, _SLIVER_SHARE = 0.5, 1e-6
 
 
 class PopulationSettings(TableOptions):
@@ -108,8 +110,9 @@ def allocate_population(
             "and holds counts of people."
         )
     by_area = people.groupby(subareas["area"]).sum()
-    if len(empty := by_area.index[by_area == 0]):
+    if len(empty := by_area.index[by_area < min(_SLIVER_PEOPLE, _SLIVER_SHARE * people.sum())]):
         warn(f"{source} has nobody in {counted(len(empty), 'area')}: {listing(empty)}.")
+        people = people.mask(subareas["area"].isin(empty), 0.0)
     return people
 
 

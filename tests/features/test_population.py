@@ -35,6 +35,15 @@ def test_a_raster_of_half_the_country_is_warned_of(tmp_path):
     assert "does not reach 5" in messages and "nobody in 1 area: east" in messages
 
 
+def test_an_empty_area_gets_no_slivers_of_its_neighbours_pixels(tmp_path):
+    people = np.zeros((20, 20))
+    people[:, :10] = 100
+    with pytest.warns(GeosaeWarning, match="nobody in 1 area: east"):
+        found = allocate(write_raster(tmp_path / "p.tif", people, 2, 9.2, 0.01, 4326))
+    assert not found[SUBAREAS["area"] == "east"].any()
+    assert found.sum() + found.attrs["outside"] == pytest.approx(20_000)
+
+
 def test_points_just_outside_go_to_the_nearest_subarea(tmp_path):
     with pytest.warns(GeosaeWarning) as caught:
         found = allocate(villages(tmp_path, [1, 20, 300, 4000]), column="people")
