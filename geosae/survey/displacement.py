@@ -28,8 +28,9 @@ class Displacement:
             named = {"none": cls(0, 0), "dhs": cls(2_000, 5_000, 10_000, 0.01)}
             return named["dhs" if rule == "lsms" else rule]
         if isinstance(rule, Mapping):
-            rule = rule["urban"], rule["rural"]
-        urban, rural = rule if isinstance(rule, Sequence) else (rule, rule)
+            urban, rural = rule["urban"], rule["rural"]
+        else:
+            urban, rural = rule if isinstance(rule, Sequence) else (rule, rule)
         return cls(1000 * urban, 1000 * rural)
 
     def radius(self, urban: NDArray[np.bool_]) -> Floats:

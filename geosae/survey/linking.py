@@ -129,7 +129,12 @@ def _positions(survey: pd.DataFrame, source: str) -> pd.DataFrame:
         return position
     # Sorting first makes the borrowed position independent of the order of the rows.
     ordered = position.sort_values(["lon", "lat"])
-    filled = position.fillna(ordered.groupby(survey["cluster"]).transform("first"))
+    # Clusters may be numbered afresh in each stratum or area, and none lends across those.
+    keys = [survey[role] for role in ("strata", "cluster") if role in survey]
+    if "area" in survey:
+        in_several = survey["area"].groupby(keys).transform("nunique") > 1
+        keys.append(pd.Series(pd.factorize(survey["area"])[0], survey.index).where(in_several, -1))
+    filled = position.fillna(ordered.groupby(keys).transform("first"))
     borrowed = position["lon"].isna() & filled["lon"].notna()
     _report(survey, borrowed, source, "had no position, and took the cluster's")
     return filled
@@ -153,7 +158,7 @@ def _locate(places: pd.DataFrame, territory: Territory, rule: Displacement) -> p
     free = places[places["row"].isna() & places["stated"].isna()]
     row, distance = territory.nearest(free["point"].to_numpy())
     near = distance <= free["reach"].to_numpy()
-    places.loc[free.index, "area"] = np.where(near, territory.area[row], None)
+    places.loc[free.index, "area"] = pd.Series(territory.area[row], free.index).where(near)
     places.loc[free.index, "fate"] = np.select(
         [distance == 0, near], [BY_POSITION, FROM_OUTSIDE], TOO_FAR
     )

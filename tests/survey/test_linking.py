@@ -129,3 +129,11 @@ def test_area_codes_alone_are_enough(subareas):
 def test_a_survey_of_another_country_is_refused(subareas):
     with pytest.raises(InputError, match="no household can be placed"):
         link(survey_at((900, 900)), subareas)
+
+
+@pytest.mark.parametrize("role", ["area", "strata"])
+def test_clusters_numbered_afresh_lend_only_to_their_own_households(subareas, role):
+    survey = survey_at((3.5, 4.5), (30.5, 0.5), (0, 0), cluster=1, **{role: ["01", "02", "02"]})
+    survey.loc[2, ["lon", "lat"]] = 0
+    households, _, _ = link(survey, subareas, EXACT)
+    assert households["subarea"].tolist() == ["01_3_4", "02_30_0", "02_30_0"]
