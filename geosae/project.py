@@ -99,7 +99,7 @@ class ModelSettings(Settings):
     model_config = ConfigDict(extra="allow")
 
     method: str = "auto"
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     indicators: Names | None = None
     covariates: Names | None = None
     exclude: Names = Field(default_factory=list)
@@ -129,7 +129,7 @@ class SourceSettings(Settings):
     offline: bool = False
     cache: InputPath | None = None
     catalogs: Annotated[list[InputPath], OneOrMore] = Field(default_factory=list)
-    download_limit_gb: float | None = Field(None, gt=0)
+    download_limit_gb: float | None = Field(default=None, gt=0)
     mirrors: dict[str, str] = Field(default_factory=dict)
 
 

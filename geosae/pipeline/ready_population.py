@@ -44,7 +44,7 @@ def read_population(settings: PopulationTable) -> Population:
         settings.path if table is None else table,
         covariates=list(dict.fromkeys(covariates)),
         coordinates=coordinates,
-        **roles,  # type: ignore[arg-type]
+        **roles,
     )
 
 

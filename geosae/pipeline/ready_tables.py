@@ -19,10 +19,7 @@ def ready_tables(inputs: Inputs) -> Tables:
     assert inputs.survey is not None and inputs.population is not None
     households, raw, population = with_outcome(inputs), inputs.survey.raw, inputs.population
     if "area" not in households:
-        raise InputError(
-            f"{inputs.project.name}: with a ready [population], households are placed by their "
-            "codes. Add area to [survey]."
-        )
+        households = households.assign(area=_areas_of_subareas(inputs, households, population))
     if inputs.areas is not None:
         inputs = _with_matched_boundaries(inputs, distinct_areas(population))
         population = _with_regions(population, inputs.areas)
@@ -35,6 +32,28 @@ def ready_tables(inputs: Inputs) -> Tables:
     fate = fate.mask(households["area"].isna(), "left out: no area")
     fate = fate.mask(households["outcome"].isna(), NO_OUTCOME)
     return Tables(survey, population, inputs.areas, fate.value_counts().to_dict())
+
+
+def _areas_of_subareas(
+    inputs: Inputs, households: pd.DataFrame, population: Population
+) -> pd.Series:
+    """Each household's area, from its subarea's row of the population."""
+    cells, name = population.data, inputs.project.name
+    if not ("subarea" in households and population.subarea and isinstance(cells, pd.DataFrame)):
+        raise InputError(
+            f"{name}: with a ready [population], households are placed by their codes. Add area "
+            "to [survey], or subarea to both."
+        )
+    stated, known = households["subarea"], as_ids(cells[population.subarea])
+    areas = match_ids(stated, known.dropna().unique()).map(
+        dict(zip(known, as_ids(cells[population.area]), strict=True))
+    )
+    if (unknown := stated.notna() & areas.isna()).any():
+        raise InputError(
+            f"{name}: [population] lacks the survey's subareas {listing(stated[unknown].unique())}. "
+            f"Its own are {listing(known, 5)}. Use the same ids in both, or add area to [survey]."
+        )
+    return areas
 
 
 def _with_matched_boundaries(inputs: Inputs, known: pd.Series) -> Inputs:

@@ -12,6 +12,7 @@ from geosae.pipeline.checkpoint import Checkpoint
 from geosae.pipeline.geography import build_geography
 from geosae.pipeline.inputs import opened
 from geosae.pipeline.linked_tables import linked_tables
+from geosae.pipeline.previous_run import carry_previous_run
 from geosae.pipeline.ready_tables import ready_tables
 from geosae.pipeline.record import record_of
 from geosae.project import PopulationTable, ProjectSource
@@ -107,6 +108,7 @@ def covariates(
             record = record_of(inputs, geography) | {"warnings": list(warnings)}
             with stage("Writing the outputs"), publishing(folder, inputs.files) as staging:
                 write_covariates(table, record, staging, inputs.project.output)
+                carry_previous_run(folder, staging)
     return table
 
 

@@ -172,7 +172,7 @@ def _areas(
     """Each pixel's area, and each area's region. Warping the plane makes borders wander."""
     seats = _spread_out(rng, np.sqrt(people), AREAS)
     warp = [3 * _field(rng, 5) + 0.6 * _field(rng, 1) for _ in range(2)]
-    warped = np.stack(np.indices(SHAPE) + warp, axis=-1)
+    warped = np.moveaxis(np.indices(SHAPE) + np.array(warp), 0, -1)
     area = np.full(SHAPE, -1)
     area[land] = KDTree(warped[tuple(seats.astype(int).T)]).query(warped[land])[1]
     return area, KDTree(_spread_out(rng, land, REGIONS)).query(seats)[1]

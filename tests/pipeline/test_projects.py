@@ -77,6 +77,23 @@ def test_a_ready_table_gives_what_python_gives(tmp_path):
     assert (tmp_path / "out/report.html").is_file()
 
 
+def test_a_ready_tables_subarea_codes_give_households_their_area(tmp_path):
+    households, cells = geosae.demo_tables()
+    households.drop(columns="area").to_csv(tmp_path / "households.csv", index=False)
+    cells.to_parquet(tmp_path / "cells.parquet")
+    population = {"area": "area", "subarea": "subarea", "covariates": "lights"}
+    project = {
+        "population": population | {"path": tmp_path / "cells.parquet"},
+        "survey": {"path": tmp_path / "households.csv", "outcome": "poor", "subarea": "subarea"},
+    }
+    found = geosae.run(project, method="direct").table.set_index("area")["estimate"].dropna()
+    assert found.to_dict() == pytest.approx(households.groupby("area")["poor"].mean().to_dict())
+
+    cells[cells["subarea"] != households["subarea"][0]].to_parquet(tmp_path / "cells.parquet")
+    with pytest.raises(geosae.InputError, match="lacks the survey's subareas"):
+        geosae.run(project, method="direct")
+
+
 def test_a_census_shares_its_covariates_with_the_survey(demo_dict, tmp_path):
     rng = np.random.default_rng(0)
     census = pd.DataFrame({"district": rng.integers(1, 81, 8000), "size": rng.normal(5, 1, 8000)})
@@ -178,3 +195,14 @@ def test_households_take_the_window_before_their_own_interview(demo_dict, tmp_pa
     # The demo's NDVI x 10,000 is 1,600 to 4,000 higher in February than in August.
     assert 1600 < np.median(march - september) < 4000
     assert (march > september).all()
+
+
+def test_building_covariates_again_keeps_the_last_runs_estimates(demo_dict, tmp_path):
+    demo_dict |= {"subareas": {"grid": "10 km"}, "output": {"maps": [], "workbook": False}}
+    result = geosae.run(demo_dict, tmp_path)
+    for _ in range(2):
+        geosae.covariates(demo_dict, tmp_path)
+        assert geosae.load(tmp_path / "previous-run").table.equals(result.table)
+        assert not (tmp_path / "estimates.csv").exists()
+    geosae.run(demo_dict, tmp_path)
+    assert not list(tmp_path.glob("previous-run/*"))
