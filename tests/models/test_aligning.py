@@ -255,3 +255,8 @@ def test_the_surveys_own_values_replace_those_of_its_subareas():
     problem, warnings = aligned(homes, survey={"covariates": ["lights"]})
     assert problem.sample.x[:, 0].tolist() == [9, 8, 5, 6, 5, 4] and "subarea's value" in warnings
     assert problem.with_covariates(["soil=sand", "lights"]).own_columns.tolist() == [1]
+
+
+def test_cluster_numbers_that_restart_in_each_area_are_questioned():
+    homes = HOMES.assign(ea=[1, 1, 2, 1, 2, 2])
+    assert "restart" in aligned(homes)[1] and not aligned(homes, survey={"strata": "area"})[1]

@@ -41,6 +41,12 @@ def read_sample(survey: Survey, areas: pd.Index) -> tuple[Table, Sample]:
         variance=optional(survey.variance),
         effective_size=optional(survey.effective_size),
     )
+    homes = pd.Series(sample.area).groupby([sample.stratum, sample.cluster]).nunique()
+    if (homes > 1).mean() > 0.5:
+        warn(
+            f"Most clusters in the survey's {survey.cluster!r} lie in several areas. If their "
+            "numbers restart in each area, standard errors are wrong: give each its own id."
+        )
     if survey.variance:
         name = survey.subarea or survey.area
         table.refuse(

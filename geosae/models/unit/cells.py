@@ -90,6 +90,8 @@ def population_cells(
         noise = np.zeros(len(units.area))
         if units.counted:
             np.divide(units.share**2, units.households, noise, where=units.households > 0)
+            # No area is more a matter of chance than a single household.
+            noise /= np.bincount(units.area, noise).clip(1)[units.area]
         group, group_share = _groups(problem, units, start, nesting, effects)
         group = np.where(conditional, group, NO_GROUP)
         start += len(units.area)

@@ -6,7 +6,6 @@ from geosae.errors import InputError
 from geosae.models.problem import Floats, Problem
 from geosae.models.unit.design import Design
 from geosae.models.unit.families import Family, is_linear
-from geosae.models.unit.model import Model, Rows
 from geosae.models.unit.moments import Regressors
 from geosae.models.unit.nesting import Nesting, nest
 from geosae.models.unit.reml import Criterion
@@ -114,11 +113,14 @@ def warn_of_runaways(problem: Problem, estimate: Floats) -> None:
         )
 
 
-def warn_of_misfit(problem: Problem, model: Model, rows: Rows, weight: Floats) -> None:
-    """Say so if the model misses an indicator of the very households that it was fitted to."""
+def warn_of_misfit(problem: Problem, by_row: Floats, weight: Floats) -> None:
+    """Say so if the model misses an indicator of the very households that it was fitted to.
+
+    `by_row` holds its predictions: additive indicators by the survey's rows.
+    """
     sample, share = problem.sample, weight / weight.sum()
     additive = [each for each in problem.indicators if each.is_additive]
-    for indicator, predicted in zip(additive, model.best(additive, rows) @ share, strict=True):
+    for indicator, predicted in zip(additive, by_row @ share, strict=True):
         values = indicator.per_household(sample.y, sample.line)
         observed = share @ values
         error = np.linalg.norm(np.bincount(sample.cluster, share * (values - observed)))

@@ -88,7 +88,8 @@ class EBP(NestedErrorEstimator):
         if not self.nesting_.two_fold:
             z = family.transform.forward(y) if isinstance(family, Gaussian) else y
             checks.warn_of_clustering(problem, self.design_, z)
-        checks.warn_of_misfit(problem, self.model_, self.sample_, self.fitter_.weighting.weight)
+        fitted = self.model_.best(list(by_kind(problem.indicators)[0].values()), self.sample_)
+        checks.warn_of_misfit(problem, fitted, self.fitter_.weighting.weight)
         if self.model_.fit.ratios[0] == 0:
             warn(
                 "The variance between areas is estimated as zero, so an area's own sample has "

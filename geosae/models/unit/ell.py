@@ -86,6 +86,8 @@ class ELL(NestedErrorEstimator):
                 "narrow. Set variance_method = 'adjusted' to keep it positive."
             )
         self.cells_ = Cells.join([self._condensed(c) for c in self._population(conditional=False)])
+        fitted = self._census(FOR_REPLICATES).in_sample(self.sample_, self.rng(3))
+        checks.warn_of_misfit(problem, fitted, self.fitter_.weighting.weight)
 
     def predict(self) -> Floats:
         """The estimates, areas by indicators."""

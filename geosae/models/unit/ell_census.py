@@ -11,11 +11,12 @@ from geosae.models.indicators import Indicator
 from geosae.models.problem import Floats
 from geosae.models.unit.cells import Cells
 from geosae.models.unit.heteroskedasticity import VarianceModel
-from geosae.models.unit.model import Model
+from geosae.models.unit.model import Model, Rows
 from geosae.models.unit.standins import StandIns, stratified_chances
 
 # With fewer residuals than this, their distribution is too rough to draw from.
 _FEWEST_RESIDUALS = 10
+_DRAWS_IN_SAMPLE = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,18 @@ class SimulatedCensus:
             predictor = self._with_effects(mean, chances, self._draw(self.of_groups, rng), rng)
             total += self._measure(predictor + sd * self._draw(self.of_households, rng))
         return total / draws
+
+    def in_sample(self, rows: Rows, rng: np.random.Generator) -> Floats:
+        """Additive indicators by the survey's rows, given their estimated effects."""
+        model, relative = self.model, self.variance_model.variances(rows.x)
+        errors = self.of_households.at(stratified_chances(rng, _DRAWS_IN_SAMPLE, len(relative)))
+        latent = rng.normal(model.mean(rows), np.sqrt(model.variance(rows)), errors.shape)
+        latent += model.family.sd * np.sqrt(relative / relative.mean()) * errors
+        y = model.family.outcome(latent)
+        parts = [
+            i.per_household(y, rows.line).mean(axis=0) for i in self.indicators if i.is_additive
+        ]
+        return np.reshape(parts, (len(parts), len(relative)))
 
     def simulate(self, rng: np.random.Generator) -> tuple[tuple[Floats, Floats], Floats]:
         """One census under drawn parameters: its stand-ins' own draws, and its indicators."""

@@ -50,9 +50,17 @@ class NestedErrorEstimator(Estimator):
         checks.check_survey(problem, self.name, self.transform)
         if self.draws is not None and self.draws < 1:
             raise InputError(f"draws is {self.draws}. Give 1 or more, or leave it out.")
-        if self.region_effects and not checks.allows_region_effects(problem):
-            return replace(super()._prepare(replace(problem, region=None)), region=problem.region)
-        return super()._prepare(problem)
+        regional = self.region_effects and checks.allows_region_effects(problem)
+        problem = problem.with_area_means() if self.area_means else problem
+        # Choosing needs only the survey. The population, which may be huge, gets what was chosen.
+        nobody, region = problem.units.take(slice(0)), problem.region if regional else None
+        chosen = super()._prepare(replace(problem, units=nobody, region=region))
+        if self.select:
+            problem = problem.with_covariates(
+                [c for c in chosen.covariates if c in problem.covariates]
+            )
+        problem = problem.with_region_effects() if regional else problem
+        return replace(problem, unpenalised=chosen.unpenalised)
 
     def _select(self, problem: Problem) -> Sequence[str]:
         if self._is_logistic(problem):

@@ -258,3 +258,10 @@ def test_the_summary_recovers_the_model():
     assert_allclose(list(summary.variances.values()), [0.04, 0, 0.16], atol=0.015)
     assert np.isnan(summary.area_effects[-5:]).all() and not summary.shrinkage[-5:].any()
     assert summary.importance.idxmax() == "a" and len(summary.fitted) == len(sample)
+
+
+def test_an_area_of_under_one_household_is_as_uncertain_as_one():
+    survey, population = subareas()
+    population.data["people"] = np.where(population.data["area"] == 0, 1e-4, 50)
+    estimates, _ = fit(survey, population, EBP(transform="log", bootstrap=20), "mean")
+    assert estimates.uncertainty.se[0] < estimates.estimate[0]

@@ -54,3 +54,13 @@ def test_it_has_no_logistic_form():
     sample, census = households()
     with pytest.raises(InputError, match="no logistic form"):
         fit(*tables(sample.assign(y=sample["y"] > 20), census), ELL(transform="logit"))
+
+
+def test_a_scale_that_misses_the_survey_is_pointed_out():
+    sample, census = households(areas=60)
+    model = ELL(transform="log", bootstrap=0, draws=2)
+    assert not fit(*tables(sample, census), model)[1]
+    zeros = sample.assign(
+        y=100 * sample["y"] * (np.random.default_rng(0).random(len(sample)) > 0.4)
+    )
+    assert "gives a mean of" in fit(*tables(zeros, census), model)[1]
