@@ -20,6 +20,7 @@ from geosae.runtime.parallel import parallel_map
 MAX_CELLS = 20_000_000
 _BYTES_PER_CELL = 3_000
 _STRADDLING_SHARE = 0.9
+_NOTABLY_UNCOVERED = 0.05
 
 
 def on_the_ground(shapes: gpd.GeoDataFrame, crs: CRS | None = None) -> gpd.GeoDataFrame:
@@ -71,6 +72,12 @@ def polygon_subareas(
         )
     kept = polygons.assign(area=area)[area.notna()]
     kept = pd.concat([kept, _stand_ins(areas[~areas["area"].isin(area)], kept, source)])
+    uncovered = 1 - shapely.area(kept.geometry.to_numpy()).sum() / areas.area.sum()
+    if uncovered > _NOTABLY_UNCOVERED:
+        warn(
+            f"{source} leaves {uncovered:.0%} of the areas' land uncovered. Anyone who lives there "
+            "counts in no estimate. If people do, add their subareas, or use a grid."
+        )
     return _frame(kept["subarea"], kept["area"], kept.geometry.to_numpy(), areas.crs)
 
 

@@ -53,7 +53,8 @@ def link_households(inputs: Inputs, subareas: gpd.GeoDataFrame, link: Link | Non
         ids = match_ids(table["area"], inputs.areas["area"], inputs.areas["name"])
         table = table.assign(area=ids.fillna(table["area"]))
     rule = Displacement.parse(settings.displacement)
-    return link_survey(table, subareas, rule, link or settings.link, settings.path[0].name)
+    source = settings.path[0].name
+    return link_survey(table, subareas, rule, link or settings.link, source, inputs.land)
 
 
 def _population(inputs: Inputs, geography: Geography) -> Population:

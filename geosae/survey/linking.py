@@ -42,13 +42,18 @@ def link_survey(
     rule: Displacement,
     link: Link | None = None,
     source: str = "the survey",
+    land: gpd.GeoDataFrame | None = None,
 ) -> Linked:
-    """Link a table with any of the columns area, subarea, lon and lat, and cluster and urban."""
+    """Link a table with any of the columns area, subarea, lon and lat, and cluster and urban.
+
+    `land` holds the areas, which decide a position that lies in no subarea.
+    """
     territory = Territory(subareas)
     clues = _clues(survey, subareas, source)
     located = clues["row"].notna() | clues["x"].notna()
     place = clues[located].groupby(list(clues), dropna=False, sort=True).ngroup()
-    places = _locate(clues[located].groupby(place).first(), territory, rule)
+    country = territory if land is None else Territory(land)
+    places = _locate(clues[located].groupby(place).first(), territory, country, rule)
 
     households = places[["area", "fate"]].reindex(place).set_axis(place.index).reindex(survey.index)
     households["area"] = households["area"].fillna(clues["stated"]).astype("str")
@@ -140,7 +145,9 @@ def _positions(survey: pd.DataFrame, source: str) -> pd.DataFrame:
     return filled
 
 
-def _locate(places: pd.DataFrame, territory: Territory, rule: Displacement) -> pd.DataFrame:
+def _locate(
+    places: pd.DataFrame, territory: Territory, country: Territory, rule: Displacement
+) -> pd.DataFrame:
     """Add each place's point, area and fate."""
     places = places.assign(area=None, fate=BY_SUBAREA, contradicted=False)
     places["point"] = shapely.points(places[["x", "y"]].to_numpy(float))
@@ -157,8 +164,12 @@ def _locate(places: pd.DataFrame, territory: Territory, rule: Displacement) -> p
 
     free = places[places["row"].isna() & places["stated"].isna()]
     row, distance = territory.nearest(free["point"].to_numpy())
+    # The user's own polygons, such as settlements, need not cover the country.
+    border, to_land = country.nearest(free["point"].to_numpy())
+    area = np.where(to_land < distance, country.area[border], territory.area[row])
+    distance = np.minimum(distance, to_land)
     near = distance <= free["reach"].to_numpy()
-    places.loc[free.index, "area"] = pd.Series(territory.area[row], free.index).where(near)
+    places.loc[free.index, "area"] = pd.Series(area, free.index).where(near)
     places.loc[free.index, "fate"] = np.select(
         [distance == 0, near], [BY_POSITION, FROM_OUTSIDE], TOO_FAR
     )
@@ -180,7 +191,8 @@ def _candidates(
 
     stranded = ~rough["contradicted"].to_numpy(bool)
     if link == "point":
-        stranded &= territory.density[territory.nearest_in(points, areas, inhabited=False)[0]] == 0
+        own, distance = territory.nearest_in(points, areas, inhabited=False)
+        stranded &= (territory.density[own] == 0) | (distance > rough["reach"].to_numpy())
     table = pd.concat(parts).sort_values(["place", "row"], ignore_index=True)
     table["weight"] /= table.groupby("place")["weight"].transform("sum")
     table["subarea"] = territory.subareas["subarea"].iloc[table["row"]].to_numpy()

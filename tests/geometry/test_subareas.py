@@ -84,6 +84,12 @@ def test_an_area_without_polygons_becomes_one_subarea(areas):
     assert subareas["area_km2"].sum() == pytest.approx(areas.area.sum() / 1e6)
 
 
+def test_land_that_no_polygon_covers_is_warned_of(areas):
+    polygons = frame("subarea", p=(2, 7, 2.5, 7.5), q=(2.5, 7, 2.75, 7.5))
+    with pytest.warns(GeosaeWarning, match="leaves 25% of the areas' land uncovered"):
+        polygon_subareas(areas, polygons, "wards.shp")
+
+
 def test_polygons_of_another_country_are_refused(areas):
     with pytest.raises(InputError, match=r"wards\.shp: no subarea lies inside"):
         polygon_subareas(areas, frame("subarea", p=(12, 7, 13, 8)), "wards.shp")

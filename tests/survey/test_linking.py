@@ -137,3 +137,16 @@ def test_clusters_numbered_afresh_lend_only_to_their_own_households(subareas, ro
     survey.loc[2, ["lon", "lat"]] = 0
     households, _, _ = link(survey, subareas, EXACT)
     assert households["subarea"].tolist() == ["01_3_4", "02_30_0", "02_30_0"]
+
+
+def test_a_position_between_the_users_polygons_stays_in_its_area(subareas):
+    settlements = subareas[subareas["subarea"].isin(["01_2_5", "02_21_5"])]
+    survey, land = (
+        survey_at((18.5, 5.5), (21.5, 5.5), (60, 5)),
+        subareas.dissolve("area").reset_index(),
+    )
+    with collect_warnings(forward=False) as messages:
+        households = linking.link_survey(survey, settlements, EXACT, land=land).households
+    assert households["subarea"].tolist()[:2] == ["01_2_5", "02_21_5"]
+    assert households["fate"].tolist() == [linking.BY_POSITION] * 2 + [linking.TOO_FAR]
+    assert "1 household (rows 1) had no inhabited subarea within reach" in " ".join(messages)
