@@ -28,7 +28,7 @@ from geosae.io.toml import read_toml
 from geosae.io.vectors.areas import AreaSettings
 from geosae.models.base import Estimator
 from geosae.models.benchmarking import BenchmarkSettings
-from geosae.models.registry import configure, estimator_class
+from geosae.models.registry import configure, estimator_class, make_estimator
 from geosae.report.outputs import OutputSettings
 from geosae.runtime.notices import listing, warn
 from geosae.runtime.settings import InputPath, Kilometres, OneOrMore, Settings
@@ -104,8 +104,10 @@ class ModelSettings(Settings):
     covariates: Names | None = None
     exclude: Names = Field(default_factory=list)
 
-    def estimator(self, source: str, method: str | None = None) -> Estimator:
-        """The estimator to fit. Another `method` takes those of the options that it has."""
+    def estimator(self, source: str, method: str | Estimator | None = None) -> Estimator:
+        """The estimator to fit. Another method's name takes those of the options that it has."""
+        if not isinstance(method, str | None):
+            return make_estimator(method)
         source, options = f"{source}: model", dict(self.model_extra or {})
         try:
             stated = estimator_class(self.method)

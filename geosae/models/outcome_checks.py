@@ -46,9 +46,9 @@ def _warn_of_outlier(problem: Problem) -> None:
     squares = (sample.y - sample.y.mean()) ** 2
     row = squares.argmax()
     if squares[row] > _DOMINANT * squares.sum():
-        others = np.delete(sample.y, row)
+        others, area = np.delete(sample.y, row), problem.areas[sample.area[row]]
         warn(
-            f"One value of {problem.outcome_name!r}, in the area {problem.areas[sample.area[row]]}, "
-            f"dwarfs the rest, which run from {others.min():.4g} to {others.max():.4g}. It can "
-            "distort the estimates of every area. If it is an error, correct it or leave it blank."
+            f"One value of {problem.outcome_name!r}, in the area {area}, dwarfs the rest, which "
+            f"run from {others.min():.4g} to {others.max():.4g}. It can distort the estimates of "
+            "every area. If it is an error, correct it or leave it blank."
         )

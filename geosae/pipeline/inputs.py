@@ -64,7 +64,7 @@ class Inputs:
 def opened(
     source: ProjectSource,
     out: Path | None = None,
-    method: str | None = None,
+    method: str | Estimator | None = None,
     *,
     offline: bool = False,
     for_estimates: bool | None = True,
@@ -179,7 +179,7 @@ def _check_features(inputs: Inputs, problems: Problems) -> None:
                     check_feature(feature, inputs.areas, population)
 
 
-def _check_model(inputs: Inputs, method: str | None, problems: Problems) -> None:
+def _check_model(inputs: Inputs, method: str | Estimator | None, problems: Problems) -> None:
     project = inputs.project
     with problems.noted():
         inputs.estimator = project.model.estimator(project.name, method)

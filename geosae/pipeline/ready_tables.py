@@ -48,9 +48,9 @@ def _areas_of_subareas(
     areas = match_ids(stated, known.dropna().unique()).map(
         dict(zip(known, as_ids(cells[population.area]), strict=True))
     )
-    if (unknown := stated.notna() & areas.isna()).any():
+    if len(unknown := stated[areas.isna()].dropna().unique()):
         raise InputError(
-            f"{name}: [population] lacks the survey's subareas {listing(stated[unknown].unique())}. "
+            f"{name}: [population] lacks the survey's subareas {listing(unknown)}. "
             f"Its own are {listing(known, 5)}. Use the same ids in both, or add area to [survey]."
         )
     return areas

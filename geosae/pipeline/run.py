@@ -8,6 +8,7 @@ import geopandas as gpd
 
 from geosae.estimation import estimate
 from geosae.io.publish import publishing
+from geosae.models.base import Estimator
 from geosae.pipeline.checkpoint import Checkpoint
 from geosae.pipeline.geography import build_geography
 from geosae.pipeline.inputs import opened
@@ -25,7 +26,11 @@ Folder = str | PathLike[str] | None
 
 
 def run(
-    project: ProjectSource, out: Folder = None, method: str | None = None, *, offline: bool = False
+    project: ProjectSource,
+    out: Folder = None,
+    method: str | Estimator | None = None,
+    *,
+    offline: bool = False,
 ) -> Result:
     """Build the covariates, link the survey, estimate, and write every output.
 
@@ -37,7 +42,7 @@ def run(
         The folder for the outputs. By default `output` beside the project file; for a dict,
         nothing is written.
     method
-        The estimator, in place of the project's.
+        In place of the project's: a name, or an estimator, whose settings stand as they are.
     offline
         Take catalog data from the cache alone.
 

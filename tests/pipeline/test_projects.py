@@ -156,6 +156,13 @@ def test_the_linked_survey_holds_every_row_once(demo_dict, tmp_path):
     assert linked.groupby("urban")["lights_mean"].mean().is_monotonic_increasing
 
 
+def test_an_estimator_object_is_run_with_its_own_settings(demo_dict):
+    demo_dict["subareas"] = {"grid": "10 km"}
+    result = geosae.run(demo_dict, method=geosae.FayHerriot(select="bic"))
+    model = result.record["settings"]["model"]
+    assert (model["method"], model["select"], model["variance_method"]) == ("fh", "bic", "reml")
+
+
 def test_another_method_takes_only_its_own_options(demo_dict):
     demo_dict["model"] = {"method": "xgboost", "learning_rate": 0.1}
     result = geosae.run(demo_dict, method="direct")
