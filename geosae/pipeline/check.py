@@ -7,6 +7,7 @@ from geosae.models.aligning import align
 from geosae.pipeline.inputs import Inputs, opened
 from geosae.pipeline.linked_tables import link_households
 from geosae.pipeline.ready_tables import ready_tables
+from geosae.pipeline.tables import counted_fates
 from geosae.project import ProjectSource
 from geosae.runtime.notices import counted
 
@@ -36,7 +37,8 @@ def check(project: ProjectSource) -> list[str]:
             found.append(f"Features: {len(inputs.features)}.")
         if inputs.survey is not None:
             fates = ", ".join(f"{count:,} {fate}" for fate, count in _fates(inputs).items())
-            found.append(f"Survey rows: {len(inputs.survey.table):,}{fates and f' ({fates})'}.")
+            rows = len(inputs.survey.table) + inputs.survey.left_out
+            found.append(f"Survey rows: {rows:,}{fates and f' ({fates})'}.")
     return found
 
 
@@ -58,4 +60,4 @@ def _fates(inputs: Inputs) -> dict[str, int]:
     else:
         subareas = polygon_subareas(inputs.land, inputs.polygons, str(inputs.project.subareas.path))
     linked = link_households(inputs, subareas.assign(population=1.0), "point")
-    return linked.households["fate"].value_counts().to_dict()
+    return counted_fates(inputs, linked.households["fate"])

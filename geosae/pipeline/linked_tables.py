@@ -11,7 +11,14 @@ from geosae.models.data import Population
 from geosae.pipeline.geography import Geography
 from geosae.pipeline.inputs import Inputs
 from geosae.pipeline.interviews import by_interview_month
-from geosae.pipeline.tables import NO_OUTCOME, Tables, as_survey, as_the_model_asks, with_outcome
+from geosae.pipeline.tables import (
+    NO_OUTCOME,
+    Tables,
+    as_survey,
+    as_the_model_asks,
+    counted_fates,
+    with_outcome,
+)
 from geosae.survey.candidates import Link
 from geosae.survey.displacement import Displacement
 from geosae.survey.linking import Linked, link_survey
@@ -42,7 +49,7 @@ def linked_tables(inputs: Inputs, geography: Geography) -> Tables:
         added = places[["area", "subarea"]].assign(fate=fate).add_prefix("geosae_").join(added)
         clashes = {name: f"geosae_{name}" for name in added if name in inputs.survey.raw}
         exported = inputs.survey.raw.join(added.rename(columns=clashes))
-    return Tables(survey, population, inputs.areas, fate.value_counts().to_dict(), exported)
+    return Tables(survey, population, inputs.areas, counted_fates(inputs, fate), exported)
 
 
 def link_households(inputs: Inputs, subareas: gpd.GeoDataFrame, link: Link | None = None) -> Linked:

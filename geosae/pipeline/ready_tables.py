@@ -10,7 +10,14 @@ from geosae.io.values.ids import as_ids, match_ids
 from geosae.models.data import Population
 from geosae.pipeline.inputs import Inputs
 from geosae.pipeline.ready_population import distinct_areas
-from geosae.pipeline.tables import NO_OUTCOME, Tables, as_survey, as_the_model_asks, with_outcome
+from geosae.pipeline.tables import (
+    NO_OUTCOME,
+    Tables,
+    as_survey,
+    as_the_model_asks,
+    counted_fates,
+    with_outcome,
+)
 from geosae.runtime.notices import listing, warn
 
 
@@ -31,7 +38,7 @@ def ready_tables(inputs: Inputs) -> Tables:
     fate = pd.Series("placed by their codes", households.index)
     fate = fate.mask(households["area"].isna(), "left out: no area")
     fate = fate.mask(households["outcome"].isna(), NO_OUTCOME)
-    return Tables(survey, population, inputs.areas, fate.value_counts().to_dict())
+    return Tables(survey, population, inputs.areas, counted_fates(inputs, fate))
 
 
 def _areas_of_subareas(

@@ -13,6 +13,7 @@ from geosae.pipeline.inputs import Inputs
 from geosae.pipeline.ready_population import matching
 
 NO_OUTCOME = "left out: no outcome"
+_UNUSABLE = "left out: no weight, size or poverty line"
 _DESIGN = ("weight", "size", "cluster", "strata", "fpc", "variance", "effective_size")
 _GAP_BETWEEN_NEIGHBOURS_METRES = 50  # borders that were digitised apart seldom meet exactly
 
@@ -26,6 +27,13 @@ class Tables:
     areas: gpd.GeoDataFrame | None
     fates: dict[str, int]
     linked_survey: pd.DataFrame | None = None
+
+
+def counted_fates(inputs: Inputs, fate: pd.Series) -> dict[str, int]:
+    """How many rows met each fate, with those that were left out on reading."""
+    assert inputs.survey is not None
+    counts, left_out = fate.value_counts().to_dict(), inputs.survey.left_out
+    return counts | ({_UNUSABLE: left_out} if left_out else {})
 
 
 def with_outcome(inputs: Inputs) -> pd.DataFrame:

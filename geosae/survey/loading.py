@@ -30,12 +30,13 @@ from geosae.io.values.labels import attach_labels, labels_in
 from geosae.io.vectors.crs import WGS84, settle_crs
 from geosae.io.vectors.reading import holds_shapes, read_vector
 from geosae.io.vectors.table_shapes import read_positions
-from geosae.runtime.notices import warn
+from geosae.runtime.notices import counted, warn
 from geosae.survey.settings import ID_ROLES, ROLES, SurveySettings
 
 __all__ = ["LoadedSurvey", "SurveySettings", "load_survey"]
 
 _MOST_LEFT_OUT = 0.1
+_FEWEST_IN_A_CLUSTER = 3
 _POINT = ("point longitude", "point latitude")  # the columns that a vector file's points become
 
 
@@ -46,6 +47,7 @@ class LoadedSurvey:
     raw: pd.DataFrame
     table: pd.DataFrame
     source: str
+    left_out: int = 0  # rows with no usable weight, size or poverty line, which neither holds
 
 
 def load_survey(settings: SurveySettings, near: gpd.GeoSeries | None = None) -> LoadedSurvey:
@@ -88,7 +90,9 @@ def load_survey(settings: SurveySettings, near: gpd.GeoSeries | None = None) -> 
     if "area" in table:
         # Areas are matched by their labels, where those fit the boundaries better.
         attach_labels(table, {"area": labels_in(raw).get(found["area"], {})})
-    return LoadedSurvey(raw, table[[role for role in ROLES if role in table]], source)
+    _warn_of_unnamed_clusters(table, source)
+    table = table[[role for role in ROLES if role in table]]
+    return LoadedSurvey(raw, table, source, int(unusable.sum()))
 
 
 def _read_files(settings: SurveySettings) -> tuple[pd.DataFrame, dict[str, str]]:
@@ -162,6 +166,18 @@ def _gaps(table: pd.DataFrame, role: str, original: pd.Series, source: str) -> p
         warn(f"{place} is 0 in {examples(original, zero)}. Those rows were left out.")
         return gaps | zero
     return gaps
+
+
+def _warn_of_unnamed_clusters(table: pd.DataFrame, source: str) -> None:
+    if "cluster" in table or "lon" not in table:
+        return
+    rows = table.groupby(["lon", "lat"]).size().drop((0.0, 0.0), errors="ignore")
+    if rows.median() >= _FEWEST_IN_A_CLUSTER:
+        warn(
+            f"{source}: {rows.sum():,} households share {counted(len(rows), 'position')}, so they "
+            "were sampled in clusters. Add cluster to [survey]; without it, standard errors and "
+            "intervals are too narrow."
+        )
 
 
 def _degrees(

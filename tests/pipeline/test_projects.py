@@ -37,13 +37,15 @@ def test_areas_can_be_given_by_name(demo_dict, tmp_path):
     assert estimates(named) == pytest.approx(estimates(demo_dict))
 
 
-def test_rows_without_an_outcome_are_counted(demo_dict, tmp_path):
+def test_rows_without_an_outcome_or_a_weight_are_counted(demo_dict, tmp_path):
     def blank(rows):
+        rows.loc[10:12, "weight"] = [0, np.nan, 0]
         return rows.assign(consumption=rows["consumption"].mask(rows.index < 7))
 
     result = geosae.run(with_households(demo_dict, tmp_path, blank))
     assert result.record["households"]["left out: no outcome"] == 7
-    assert sum(result.record["households"].values()) == result.rows("mean")["n"].sum() + 7
+    assert result.record["households"]["left out: no weight, size or poverty line"] == 3
+    assert sum(result.record["households"].values()) == result.rows("mean")["n"].sum() + 10
 
 
 def test_own_polygons_give_the_covariates_of_the_same_grid(demo_dict, tmp_path):

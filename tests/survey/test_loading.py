@@ -259,3 +259,8 @@ def test_malawi_s_two_stata_files(shared):
     assert np.average(poor, weights=table["weight"] * table["size"]) == pytest.approx(
         0.3293, abs=5e-5
     )
+
+
+def test_shared_positions_show_that_the_cluster_was_forgotten(tmp_path):
+    assert "20 households share 4 positions" in str(load(tmp_path, SURVEY, cluster=None)[1])
+    assert not load(tmp_path, SURVEY.assign(lat=7.5 + SURVEY["hh"] / 100), cluster=None)[1]
