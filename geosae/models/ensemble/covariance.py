@@ -95,7 +95,7 @@ def matern(squared_distance: Singles) -> tuple[Singles, Singles]:
     """The Matérn correlation of order 3/2, and its slope in the squared distance."""
     distance = np.sqrt(3 * squared_distance)
     decay = np.exp(-distance)
-    return (1 + distance) * decay, -1.5 * decay
+    return (1 + distance) * decay, np.float32(-1.5) * decay
 
 
 def invert(covariance: Floats, noise: Floats) -> tuple[Floats, float]:

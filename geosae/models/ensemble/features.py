@@ -129,7 +129,7 @@ def _known_coordinates(problem: Problem) -> Floats | None:
     counts = np.bincount(area, known)[:, None]
     sums = np.column_stack([np.bincount(area, np.where(known, c, 0)) for c in coordinates.T])
     centres = np.where(counts > 0, sums / np.maximum(counts, 1), coordinates[known].mean(axis=0))
-    return np.where(known[:, None], coordinates, centres[area])
+    return np.where(np.expand_dims(known, 1), coordinates, centres[area])
 
 
 def _on_globe(coordinates: Floats, reference: Ints) -> Floats:

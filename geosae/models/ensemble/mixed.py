@@ -56,7 +56,7 @@ class MixedModels:
         sums = effects @ np.column_stack([self._bare_weights, self.effect_weights])
         return Levels(
             by_candidate=self.regress(points.scores) + sums[:, 1:],
-            of_effects=sums[:, 0],
+            of_effects=sums[:, 0].astype(float),
             of_process=between @ process.weights,
             variance=process.variance(points, between),
         )

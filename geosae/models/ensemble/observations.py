@@ -30,7 +30,7 @@ class Grouping:
 
     def mean(self, values: Floats) -> Floats:
         """Each observation's weighted mean of a value given for every household."""
-        return np.bincount(self.group, self.share * values)
+        return np.bincount(self.group, self.share * values).astype(float)
 
     def deviations(self, values: Floats) -> Floats:
         """How households differ from their neighbours, scaled to undo the fitting of the mean."""
@@ -64,7 +64,7 @@ class Observations:
             cluster=_clusters(sample)[first],
             mean=grouping.mean(y),
             size=1 / grouping.mean(grouping.share),  # Kish's effective size
-            weight=np.bincount(grouping.group, sample.weight),
+            weight=np.bincount(grouping.group, sample.weight).astype(float),
             indicators=np.column_stack(direct),
         )
 

@@ -90,8 +90,8 @@ class AreaErrors:
         else:
             basis = _waves(self._position / RANGES[name], 1, rng)
         loadings = rng.standard_normal((basis.shape[1], count))
-        seen, rest = np.split(basis, [len(observations)])
-        return seen @ loadings, self._averaging @ rest @ loadings
+        observed, rest = np.split(basis, [len(observations)])
+        return observed @ loadings, self._averaging @ rest @ loadings
 
 
 def _smallness(problem: Problem, observed: Points) -> Floats:
