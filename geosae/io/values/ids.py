@@ -122,7 +122,7 @@ def _match(distinct: pd.Series, target: pd.Series, ids: pd.Series) -> pd.Series:
     for key in (_loosely, _label_without_code):
         todo = found.isna() & distinct.notna()
         if todo.any():
-            found[todo] = _match_by(key, distinct[todo], pairs)
+            found[todo] = np.array(_match_by(key, distinct[todo], pairs), object)
     return found
 
 
