@@ -1,0 +1,67 @@
+"""What was released keeps working.
+
+interface.txt lists the released names, arguments, flags and keys: add lines, and never remove one.
+format-1/ is the output of a run in the first formats, and is never written again.
+"""
+
+import inspect
+import json
+from pathlib import Path
+from typing import get_args
+
+import pandas as pd
+import typer
+from pydantic import BaseModel
+
+import geosae
+from geosae.cli import app
+from geosae.models.registry import METHODS
+from geosae.project import Project, read_tables
+
+HERE = Path(__file__).parent
+
+
+def interface():
+    yield from (f"method {name}" for name in METHODS)
+    for name in geosae.__all__:
+        yield f"python {name}"
+        if not name.endswith(("Error", "Warning", "Result")):
+            for place, each in enumerate(
+                inspect.signature(getattr(geosae, name)).parameters.values()
+            ):
+                by_position = f" at {place}" if each.kind is each.POSITIONAL_OR_KEYWORD else ""
+                yield f"python {name}({each.name}{by_position})"
+    for name, command in typer.main.get_command(app).commands.items():
+        yield from (f"command {name} {flag}" for each in command.params for flag in each.opts)
+    yield from project_keys(Project, "key ")
+
+
+def project_keys(kind, prefix):
+    if isinstance(kind, type) and issubclass(kind, BaseModel):
+        for key, field in kind.model_fields.items():
+            yield prefix + key
+            yield from project_keys(field.annotation, f"{prefix}{key}.")
+    for member in get_args(kind):
+        yield from project_keys(member, prefix)
+
+
+def test_the_released_interface_is_still_there():
+    released = (HERE / "interface.txt").read_text(encoding="utf-8").splitlines()
+    assert sorted(set(released) - set(interface())) == []
+
+
+def test_a_result_in_the_first_format_opens_whole():
+    folder = HERE / "format-1"
+    result = geosae.load(folder)
+    written = pd.read_csv(folder / "estimates.csv", dtype={"area": str})
+    pd.testing.assert_frame_equal(result.table[list(written)], written, check_dtype=False)
+    record = json.loads((folder / "run.json").read_text(encoding="utf-8"))
+    assert result.warnings == record["warnings"]
+    assert len(result.diagnostics.table) == len(record["diagnostics"])
+    assert len(result.to_geodataframe("subareas")) > len(result.to_geodataframe()) == 12
+    assert result.aggregate("nation")["se"].notna().all()
+
+
+def test_a_project_file_in_the_first_format_is_read():
+    project = Project.of(*read_tables(HERE / "format-1/demo.toml"))
+    assert project.model.estimator("demo.toml").name == "fh"
