@@ -14,6 +14,7 @@ from geosae.io.values.columns import matching_columns
 from geosae.models.aligning import covariates as coding
 from geosae.models.aligning import rows
 from geosae.models.aligning.census import Census, ParquetTable
+from geosae.models.aligning.comparability import warn_of_mismatch
 from geosae.models.aligning.covariates import Covariate
 from geosae.models.aligning.lines import with_lines
 from geosae.models.aligning.links import link_subareas, read_neighbours
@@ -28,6 +29,12 @@ from geosae.runtime.notices import listing, warn
 def align(survey: Survey, population: Population, indicators: IndicatorRequest = None) -> Problem:
     """Build the arrays that estimators work on. Nothing is dropped or filled in silently."""
     population = _checked(survey, population)
+    problem = _assembled(survey, population, indicators)
+    warn_of_mismatch(survey, population, problem)
+    return problem
+
+
+def _assembled(survey: Survey, population: Population, indicators: IndicatorRequest) -> Problem:
     if not isinstance(population.data, str | os.PathLike):
         return _in_memory(survey, population, Table.of(population.data, POPULATION), indicators)
     file = ParquetTable.open(population, Path(population.data))
