@@ -50,7 +50,7 @@ class SubareaSettings(Settings):
     """[subareas]: a grid, or the user's own polygons."""
 
     grid: Kilometres | None = None
-    max_cells: int = Field(MAX_CELLS, ge=1)
+    max_cells: int = Field(default=MAX_CELLS, ge=1)
     path: InputPath | None = None
     id: str | None = None
     area: str | None = None

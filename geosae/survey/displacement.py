@@ -30,7 +30,7 @@ class Displacement:
         if isinstance(rule, Mapping):
             urban, rural = rule["urban"], rule["rural"]
         else:
-            urban, rural = rule if isinstance(rule, Sequence) else (rule, rule)
+            urban, rural = np.broadcast_to(rule, 2).tolist()
         return cls(1000 * urban, 1000 * rural)
 
     def radius(self, urban: NDArray[np.bool_]) -> Floats:
