@@ -95,6 +95,9 @@ def _swap(out: Path, inputs: list[Path]) -> None:
             (out / target).parent.mkdir(parents=True, exist_ok=True)
             (out / origin).replace(out / target)
         (work / "journal.json").unlink()
+    for emptied in {(out / name).parent for name in leaving} - {out}:
+        with suppress(OSError):
+            emptied.rmdir()
     for name, other in kept.items():
         warn(f"{out / name} was not as geosae had written it, so it was kept as {other}.")
 

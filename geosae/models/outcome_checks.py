@@ -19,6 +19,11 @@ def check_outcome(problem: Problem) -> None:
         return
     _check_inequality(problem)
     _warn_of_outlier(problem)
+    if np.isin(problem.sample.y, (0, 100)).all() and problem.sample.y.any():
+        warn(
+            f"{problem.outcome_name!r} is always 0 or 100, and is taken as an amount, so estimates "
+            "may pass 100. If it means no and yes, divide it by 100."
+        )
 
 
 def _check_inequality(problem: Problem) -> None:

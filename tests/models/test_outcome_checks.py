@@ -36,3 +36,8 @@ def test_a_mistyped_amount_is_named_and_a_skewed_outcome_is_not():
     y[150] = 1000
     with pytest.warns(geosae.GeosaeWarning, match="in the area b, dwarfs the rest"):
         direct(y)
+
+
+def test_yes_coded_as_a_hundred_is_pointed_out():
+    with pytest.warns(geosae.GeosaeWarning, match="divide it by 100"):
+        direct(100 * (SCORES > 0))

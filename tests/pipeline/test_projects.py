@@ -214,4 +214,4 @@ def test_building_covariates_again_keeps_the_last_runs_estimates(demo_dict, tmp_
         assert geosae.load(tmp_path / "previous-run").table.equals(result.table)
         assert not (tmp_path / "estimates.csv").exists()
     geosae.run(demo_dict, tmp_path)
-    assert not list(tmp_path.glob("previous-run/*"))
+    assert not (tmp_path / "previous-run").exists()

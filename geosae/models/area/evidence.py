@@ -105,7 +105,7 @@ class Evidence:
             raise InputError(
                 f"There are too few direct estimates of {self.name} ({len(self.y):,}) for a model "
                 f"with {counted(len(self.problem.covariates), 'covariate')}. Use fewer covariates, "
-                "set select = 'lasso', or use a model of households."
+                "or the method 'auto', which suits the model to the data."
             )
         return design
 
