@@ -88,7 +88,7 @@ def test_too_many_covariates_are_refused_unless_selected():
     names = [f"noise{i}" for i in range(40)]
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 40)), columns=names)
     problem = ready_problem(area_table(40).join(noise), ["a", *names])
-    with pytest.raises(InputError, match=r"too few direct estimates.*select"):
+    with pytest.raises(InputError, match=r"too few direct estimates.*fewer covariates"):
         fit(problem, FayHerriot())
     model = FayHerriot(select="stepwise", keep=["noise7"]).fit(problem)
     chosen = model.summary().parameters["mean"]["covariates"]
