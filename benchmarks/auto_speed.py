@@ -10,6 +10,7 @@ from geosae.models.aligning import align
 from geosae.models.estimates import fit_estimates
 from geosae.models.problem import Problem
 from geosae.models.registry import make_estimator
+from geosae.runtime.notices import collect_warnings
 
 AREAS, CLUSTERS, HOUSEHOLDS, COVARIATES = 1_258, 1_000, 10, 130
 SUBAREAS = (65_000, 1_200_000)
@@ -55,7 +56,8 @@ def at_scale(subareas: int) -> dict[str, object]:
 def on_sri_lanka(case: str) -> dict[str, object]:
     """Seconds for `auto`, and for the published XGBoost with its bootstrap."""
     known = known_population(case)
-    problem = align(known.draw(np.random.default_rng(0)), known.population)
+    with collect_warnings(forward=False):
+        problem = align(known.draw(np.random.default_rng(0)), known.population)
     ours = timed(lambda: fit_estimates(problem, geosae.Auto(), 0), repeats=2)
     theirs = timed(lambda: fit_estimates(problem, make_estimator(BASELINE), 0))
     return {"case": case, "CPU s": ours.cpu, "clock s": ours.wall} | {
