@@ -51,6 +51,9 @@ class DaskExecutor:
         sent = self.client.submit(_hold, _Parcel.of((task, shared)), pure=False)
         ahead = _TASKS_AHEAD_PER_THREAD * max(1, sum(self.client.nthreads().values()))
         pending: deque[Any] = deque()
+        # Dask's memory manager would drop a worker's copy whenever that worker is idle.
+        if managed := self.client.amm.running():
+            self.client.amm.stop()
         try:
             for item in items:
                 pending.append(self.client.submit(_run, sent, _Parcel.of(item), pure=False))
@@ -65,6 +68,8 @@ class DaskExecutor:
             ) from error
         finally:
             self.client.cancel([sent, *pending])
+            if managed:
+                self.client.amm.start()
 
 
 @contextmanager

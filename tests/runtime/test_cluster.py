@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 from pathlib import Path
 
 import distributed
@@ -78,7 +79,10 @@ def identity(shared, item):
 
 def test_large_inputs_travel_once_to_each_worker(client, tmp_path):
     with geosae.workers(scheduler=client):
-        assert list(parallel_map(identity, Counted(tmp_path / "log"), range(40))) == list(range(40))
+        results = parallel_map(identity, Counted(tmp_path / "log"), range(40))
+        first = [next(results) for _ in range(20)]
+        time.sleep(2.5)  # Dask drops idle workers' copies every two seconds
+        assert [*first, *results] == list(range(40))
     receivers = (tmp_path / "log").read_text().split()
     assert 1 <= len(receivers) == len(set(receivers))
 

@@ -1,5 +1,6 @@
 """How near a simulation's estimates came to the truth, as a table and a plot."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -80,8 +81,11 @@ class Simulation:
 
     def plot(self, indicator: str | None = None) -> "Figure":
         """Each score's mean, and its range in 80% of the samples, for one indicator."""
-        from matplotlib.figure import Figure
+        import matplotlib.pyplot as plt
 
+        return self._draw(plt.figure, indicator)
+
+    def _draw(self, new_figure: Callable[..., "Figure"], indicator: str | None = None) -> "Figure":
         indicators = list(self.scores["indicator"].unique())
         indicator = indicator or indicators[0]
         if indicator not in indicators:
@@ -91,7 +95,7 @@ class Simulation:
             )
         scores = self.scores[self.scores["indicator"] == indicator]
         methods = list(scores["method"].unique())
-        figure = Figure(figsize=(12, 2.4 + 0.9 * len(methods)), layout="constrained")
+        figure = new_figure(figsize=(12, 2.4 + 0.9 * len(methods)), layout="constrained")
         panels = figure.subplots(2, 4, sharey=True).ravel()
         for panel, (name, title) in zip(panels, _TITLES.items(), strict=True):
             for offset, (group, colour) in enumerate(_GROUPS.items(), start=-1):
@@ -116,13 +120,15 @@ class Simulation:
 
     def save(self, folder: str | Path) -> None:
         """Write the table to simulation.csv, and the first indicator's plot to simulation.png."""
+        from matplotlib.figure import Figure
+
         folder = Path(folder)
         try:
             folder.mkdir(parents=True, exist_ok=True)
             with atomic_file(folder / "simulation.csv") as path:
                 self.table.to_csv(path, index=False, encoding="utf-8")
             with atomic_file(folder / "simulation.png") as path:
-                self.plot().savefig(path, dpi=130)
+                self._draw(Figure).savefig(path, dpi=130)
         except OSError as error:
             raise OutputError(
                 f"Cannot write the simulation to {folder}: {error.strerror}. Close its files in "
