@@ -98,13 +98,25 @@ def matern(squared_distance: Singles) -> tuple[Singles, Singles]:
     return (1 + distance) * decay, np.float32(-1.5) * decay
 
 
+def cholesky(covariance: Floats, noise: Floats | float) -> Floats:
+    """The lower root of a covariance with noise added to its diagonal.
+
+    Covariances are computed in single precision. Where the rounding of a large one outweighs the
+    noise, the least further noise that gives a root is added.
+    """
+    diagonal = covariance.diagonal() + np.asarray(noise, float)
+    for share in (0, *np.logspace(-6, -1, 6)):
+        total = np.array(covariance, dtype=float).T
+        np.fill_diagonal(total, diagonal + share * diagonal.max(initial=0))
+        root, failed = lapack.dpotrf(total, lower=True, overwrite_a=True)
+        if not failed:
+            return root
+    raise np.linalg.LinAlgError("the covariance is not positive definite")
+
+
 def invert(covariance: Floats, noise: Floats) -> tuple[Floats, float]:
     """The inverse and the log determinant of a covariance with noise added to its diagonal."""
-    total = np.array(covariance, dtype=float).T
-    np.fill_diagonal(total, total.diagonal() + noise)
-    root, failed = lapack.dpotrf(total, lower=True, overwrite_a=True)
-    if failed:
-        raise np.linalg.LinAlgError("the covariance is not positive definite")
+    root = cholesky(covariance, noise)
     log_determinant = 2 * float(np.log(root.diagonal()).sum())
     lower = lapack.dpotri(root, lower=True, overwrite_c=True)[0]
     inverse = np.add(lower, lower.T, order="C")

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg, sparse
 
-from geosae.models.ensemble.covariance import INTERCEPT, RANGES, observed_correlations
+from geosae.models.ensemble.covariance import INTERCEPT, RANGES, cholesky, observed_correlations
 from geosae.models.ensemble.features import Features, Points, Singles, blocks
 from geosae.models.ensemble.process import Process
 from geosae.models.ensemble.representatives import Representatives
@@ -46,7 +46,7 @@ class AreaErrors:
         self._prediction = between @ process.precision
 
         among = observed_correlations(process.observations)["subarea"].astype(float)
-        self._root = linalg.cholesky(among + 1e-5 * np.eye(len(among)), lower=True)
+        self._root = cholesky(among, 1e-5)
         self._loadings = linalg.solve_triangular(self._root, shared.T, lower=True).T
         concentration = problem.averaging @ (problem.units.share * _smallness(problem, observed))
         self._unseen = np.sqrt(np.maximum(concentration - (self._loadings**2).sum(axis=1), 0))

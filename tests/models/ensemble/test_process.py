@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 from sklearn.gaussian_process import kernels
 
 from geosae.models.ensemble import candidates
-from geosae.models.ensemble.covariance import INTERCEPT, RANGES, invert
+from geosae.models.ensemble.covariance import INTERCEPT, RANGES, cholesky, invert
 from geosae.models.ensemble.families import Evidence, Rates
 from geosae.models.ensemble.likelihood import (
     Likelihood,
@@ -121,3 +121,11 @@ def test_the_variance_between_areas_and_the_relevant_features_are_found(area_sd)
     assert family.scale * covariance.variances["area"] ** 0.5 == pytest.approx(area_sd, abs=0.15)
     relevance = dict(zip(features.names, covariance.relevance, strict=True))
     assert min(relevance["a"], relevance["b"]) > 3 * relevance["c"]
+
+
+def test_a_huge_covariance_survives_its_rounding():
+    x = np.random.default_rng(0).normal(size=(300, 3)).astype(np.float32)
+    rounded, noise = np.float32(1e4) * (x @ x.T), np.full(300, 1e-3)
+    assert np.linalg.eigvalsh(rounded.astype(float)).min() < -1e-3
+    root = cholesky(rounded, noise)
+    assert np.abs(root @ root.T - rounded).max() < 1e-5 * rounded.max()
