@@ -27,6 +27,8 @@ Task = Callable[[Any, Any], Any]
 # Starting worker processes costs a few seconds, so shorter work stays in this process.
 _WORTH_PROCESSES_SECONDS = 6.0
 _CONCURRENT_DOWNLOADS = 8
+# Idle workers hold memory, and a process that was itself spawned waits for them at its exit.
+_IDLE_SECONDS = 15
 
 
 class Executor(Protocol):
@@ -156,5 +158,6 @@ def _on_processes(task: Task, shared: Any, items: Sequence[Any], jobs: int) -> I
         yield outcome
         if seconds_left > _WORTH_PROCESSES_SECONDS:
             calls = (delayed(run_isolated_task)(task, shared, rest) for rest in items[done:])
-            yield from Parallel(jobs, backend="loky", return_as="generator", mmap_mode="c")(calls)
+            options = {"mmap_mode": "c", "idle_worker_timeout": _IDLE_SECONDS}
+            yield from Parallel(jobs, backend="loky", return_as="generator", **options)(calls)
             return
