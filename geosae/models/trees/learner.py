@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from geosae.errors import InputError
+from geosae.models.area.base import in_poverty_order
 from geosae.models.base import Estimator, ModelSummary
 from geosae.models.problem import Floats, Problem
 from geosae.models.trees.explain import explain
@@ -85,7 +86,8 @@ class SubareaLearner(Estimator):
         fits = parallel_map(_fit_indicator, (self.tuned_, sites.rows, problem.units.x), tasks)
         self.regressions_, fitted, predicted = zip(*fits, strict=True)
         self.fitted_ = np.column_stack(fitted)
-        self.predicted_ = _in_order(self._to_outcome_scale(np.column_stack(predicted)), problem)
+        on_outcome_scale = self._to_outcome_scale(np.column_stack(predicted))
+        self.predicted_ = in_poverty_order(problem, on_outcome_scale)
         self._warn_of_bias()
 
     def predict(self) -> Floats:
@@ -225,12 +227,3 @@ def _held_out_error(
     regression = learner._learn(training, target[training.site], rng)
     errors = sites.rows.by_site(regression.predict(sites.rows.x)) - target
     return float((sites.weight * errors**2)[fold == held].sum())
-
-
-def _in_order(predicted: Floats, problem: Problem) -> Floats:
-    """Separate models can cross, but severity <= gap <= headcount unless welfare is negative."""
-    powers = {i.power: column for column, i in enumerate(problem.indicators) if i.power is not None}
-    columns = [powers[power] for power in sorted(powers)]
-    if problem.sample.y.min() >= 0:
-        predicted[:, columns] = np.minimum.accumulate(predicted[:, columns], axis=1)
-    return predicted
